@@ -8,7 +8,9 @@ from edgetune.experiments.homing import go_home
 from edgetune.experiments.rig import Moves, Rig
 from edgetune.experiments.stroke import CRAMPED, Stroke
 
-MIDWAY = 0.45  # of the last stroke's length
+MIDWAY = 0.55  # of the shortest stroke: by then a turn has shown in the PV
+# When to look again, over the strokes' time at the first look. Most tests end at one of the first.
+LOOKS = (1.0, 1.1, 1.22, 1.4, 1.65, 2.0, 2.5, 3.2, 4.0, 5.0)
 UNANSWERED_STROKES = 8  # with no estimate to go by, this many are enough
 
 
@@ -18,7 +20,7 @@ class Round:
 
     depths: tuple[float, ...]  # of each stroke
     lingers: bool = False
-    midway: bool = False  # ask as well once the last stroke's peak has been seen
+    watched: bool = False  # ask during it instead, from the moment the last peak has been seen
 
 
 def run(rig: Rig, rounds: Sequence[Round]) -> Moves[tuple[str, ...]]:
@@ -29,10 +31,12 @@ def run(rig: Rig, rounds: Sequence[Round]) -> Moves[tuple[str, ...]]:
 
     side = rig.lead
     for number, strokes in enumerate(rounds):
-        if number:
-            rig.ask_for_estimate()
-        if strokes.midway:
-            rig.ask_for_estimate(after=MIDWAY * rig.strokes[-1])
+        if strokes.watched:
+            spent = sum(rig.strokes)
+            first = spent + MIDWAY * min(rig.strokes)
+            rig.ask_for_estimates(look * first - spent for look in LOOKS)
+        elif number:
+            rig.ask_for_estimates([0.0])
         for depth in strokes.depths:
             side = -side
             rig.progress += (0.95 - rig.progress) / 3
@@ -43,6 +47,7 @@ def run(rig: Rig, rounds: Sequence[Round]) -> Moves[tuple[str, ...]]:
         if pinned() or rig.must_end or unanswered:
             break
     cut_short = rig.out_of_time and not pinned()
+    rig.ask_for_estimates([])
     yield from go_home(rig)
     return _warnings(rig, cut_short)
 

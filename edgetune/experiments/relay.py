@@ -11,14 +11,11 @@ from edgetune.experiments.programme import Round, run
 from edgetune.experiments.protocol import Experiment, Setup
 from edgetune.experiments.rig import Rig
 
+# Fast cycles leave the slow behaviour open, on which the integral action depends. So every fourth
+# stroke goes deeper, beginning with the first.
 ROUNDS = (
-    Round((0.0, 0.0)),
-    Round((0.0,)),
-    # What a few fast cycles leave open is mostly the slow behaviour, so later strokes go deeper.
-    Round((0.5,), midway=True),
-    Round((0.5,)),
-    Round((0.0, 0.0, 0.5)),
-    Round((0.5, 0.0, 0.0, 0.0)),
+    Round((0.35, 0.0)),
+    Round((0.0, 0.0, 0.5, 0.0, 0.0, 0.0, 0.5, 0.0, 0.0, 0.0), watched=True),
 )
 
 

@@ -1,7 +1,8 @@
 """The state of a running test, shared by the moves that make it up."""
 
 import math
-from collections.abc import Generator
+from bisect import bisect
+from collections.abc import Generator, Iterable
 from typing import TypeVar
 
 from edgetune.control.model import Estimate
@@ -78,15 +79,16 @@ class Rig:
         # A ramp acts much like a step made halfway through it.
         return forecast.slowed(max(self.boldest, abs(self.level)) / self.lever.rate)
 
-    def ask_for_estimate(self, after: float = 0.0) -> None:
-        self._asks.append(self.time + after)
+    def ask_for_estimates(self, after: Iterable[float]) -> None:
+        """One after each of these rising numbers of seconds, in place of any still to come."""
+        self._asks = [self.time + seconds for seconds in after]
 
     def hold(self, level: float, phase: Phase) -> Moves[None]:
         """Spend one sample at `level`, or on the way to it."""
         self.level = self.lever.toward(level, self.level, self.sample)
         output, setpoint = self.lever.positions(self.level)
-        asking = any(due <= self.time for due in self._asks)
-        self._asks = [due for due in self._asks if due > self.time]
+        if asking := bisect(self._asks, self.time) > 0:
+            self._asks = [due for due in self._asks if due > self.time]
         seen = yield Command(phase, output, setpoint, asking, self.progress)
         self.sample, self.estimate = seen.sample, seen.estimate or self.estimate
         self.pv = self._despike(seen.sample.pv) - self.rest.pv

@@ -28,6 +28,7 @@ CRAMPED = 0.25  # a side with less than this share of the other's reach cannot p
 REVIEW = 2  # ticks between forecasts, at least
 GLANCES = 3  # forecasts in a stroke of the usual length, at least
 SURPRISE = 0.04  # of the PV's room: a forecast that misses by this, beyond noise, is made anew
+BLUR = 0.25  # of the PV's room: the most that a larger move may do before the next forecast
 SETTLED = 0.1  # of the PV's distance from rest
 AT_REST = 0.01  # and for a step that the classic methods can read
 
@@ -124,6 +125,12 @@ def _largest(rig: Rig, side: int, overdue: bool = False) -> float:
     return min(reach, growth * rig.boldest, ramp)
 
 
+def _followable(rig: Rig, forecast: Forecast) -> float:
+    """Strokes quicken as they grow while ticks lengthen, and a forecast must keep up with them."""
+    blur = np.abs(forecast.step[:, : REVIEW + 1]).max()
+    return max(rig.boldest, BLUR * min(rig.room(1), rig.room(-1)) / (float(blur) or 1e-30))
+
+
 def _revised(
     rig: Rig, forecast: Forecast, side: int, mark: float, size: float, elapsed: float
 ) -> float:
@@ -137,6 +144,7 @@ def _revised(
     if size > 0 and nearly_there and not overshooting:
         return size
     sizes = _largest(rig, side, elapsed > OVERDUE * max(rig.strokes)) * LADDER
+    sizes *= min(1.0, _followable(rig, forecast) / (sizes[0] or 1.0))
     if size and overshooting:
         sizes = abs(size) * LADDER
     elif size:

@@ -22,6 +22,8 @@ FASTEST = 20.0  # the highest rate, per step
 MOST_COLOUR = 0.9
 ALIKE = 0.99  # squared correlation
 DIFFERENCE = 1e-5
+# Of the many frequencies at which a model could ring, one will always match some of the noise.
+RINGING, RINGING_PRICE = 0.3, 12.0  # a damping ratio, and −2 log likelihood
 RATES = ("rate", "damping", "third")
 
 
@@ -64,6 +66,15 @@ class Fit:
     def deviance(self) -> float:
         """−2 log likelihood, up to a constant."""
         return len(self.innovations) * math.log(self.variance)
+
+    @cached_property
+    def rings(self) -> bool:
+        return any(0 < -pole.real < RINGING * abs(pole) for pole in self.dynamics.poles)
+
+    @property
+    def price(self) -> float:
+        """How unlikely such a model is before the record is seen, in the deviance's units."""
+        return self.hypothesis.price + RINGING_PRICE * self.rings
 
     @property
     def sign(self) -> int:

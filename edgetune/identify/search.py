@@ -9,7 +9,7 @@ from edgetune.identify import dynamics as d
 from edgetune.identify.dynamics import Structure, Values
 from edgetune.identify.fit import FLOOR, Fit, Hypothesis, Problem
 from edgetune.identify.series import Series
-from edgetune.identify.starts import derived, scan, under_load, with_trouble
+from edgetune.identify.starts import at_every_time, derived, scan, under_load, with_trouble
 from edgetune.identify.troubles import Trouble
 
 # Each comes after those from which it starts.
@@ -29,6 +29,8 @@ PROBE_STEPS = 4
 CLOSE = 3.5  # a fit that scores within this of the best is varied as well
 PLAIN_SAMPLES = 100  # the most that a series counts for where its error is known to be no noise
 PATTERNED = 2.0  # the inflation at which an error is plainly more than noise
+SUSPECT = 11.0  # a load that scores within this of the best explains something
+LONG_LAG = 3.0  # time constants in the record
 CONTENDING = 8.0  # a fit that scores within this of the best is still worth finishing
 
 
@@ -60,7 +62,7 @@ class Search:
 
     def score(self, fit: Fit) -> float:
         """Lower is better, and a difference of 2 is a likelihood ratio of e."""
-        return fit.deviance / self.inflation + fit.hypothesis.price
+        return fit.deviance / self.inflation + fit.price
 
     def ranked(self) -> list[Fit]:
         return sorted(self._fits.values(), key=self.score)
@@ -79,6 +81,11 @@ class Search:
         self._climb(frozenset(), {})
         if self.inflation > PATTERNED:
             self._suppose_a_load()
+        self._explore(effort)
+        self._time_a_load()
+        self._explore(self._effort + effort / 3)
+
+    def _explore(self, effort: float) -> None:
         while not self._varied or self._effort < effort:
             contenders = [fit for fit in self._contenders() if fit.hypothesis not in self._varied]
             if not contenders:
@@ -88,6 +95,12 @@ class Search:
             if best.hypothesis.troubles not in self._climbed:
                 self._climb(best.hypothesis.troubles, best.values)
 
+    def outpriced(self, best: Fit) -> list[Fit]:
+        """The fits that follow the record as closely as `best`, and lose only by their price."""
+        closest = best.deviance + CLOSE * self.inflation
+        others = (fit for fit in self.ranked() if fit is not best and fit.sign == best.sign)
+        return [fit for fit in others if fit.deviance < closest and not fit.rings]
+
     def plainest(self, sign: int) -> Fit | None:
         """The best fit that allows for nothing but a start away from rest."""
         settling = frozenset({Trouble.SETTLING})
@@ -95,7 +108,7 @@ class Search:
             self._climb(settling, {})
         plain = [f for f in self.ranked() if f.hypothesis.troubles <= settling and f.sign == sign]
         weight = min(1.0, PLAIN_SAMPLES / len(self.series.pv))
-        return min(plain, key=lambda f: weight * f.deviance + f.hypothesis.price, default=None)
+        return min(plain, key=lambda f: weight * f.deviance + f.price, default=None)
 
     def _contenders(self) -> list[Fit]:
         """The best fits, and a plainer one if the best may pass a trouble off as dynamics."""
@@ -135,13 +148,28 @@ class Search:
             self._try(fit.hypothesis.toggled(trouble), [start])
         self._temper()
 
-    def _try(self, hypothesis: Hypothesis, starts: Iterable[Values]) -> Fit:
+    def _time_a_load(self) -> None:
+        """Every half cycle has a time that fits a load fairly well, so start from them all."""
+        ranked = self.ranked()
+        fit = next((fit for fit in ranked if Trouble.LOAD in fit.hypothesis.troubles), None)
+        if fit is None or self.score(fit) > self.score(ranked[0]) + SUSPECT:
+            return
+        troubles = fit.hypothesis.troubles & {Trouble.LOAD, Trouble.COLOUR}
+        structures = [fit.hypothesis.structure]
+        # A load on a level passes for a lag about as long as the record.
+        if structures == [d.SECOND] and fit.values["rate"] * len(self.series) < LONG_LAG:
+            structures.append(d.INTEGRATOR_LAG)
+        for structure in structures:
+            self._try(Hypothesis(structure, troubles), at_every_time(fit), patience=2)
+        self._temper()
+
+    def _try(self, hypothesis: Hypothesis, starts: Iterable[Values], patience: int = 1) -> Fit:
         problem = Problem(self.series, hypothesis)
         enough = 0.1 * self.inflation
-        probes = [problem.refine(start, PROBE_STEPS, enough) for start in starts]
+        probes = [problem.refine(start, patience * PROBE_STEPS, enough) for start in starts]
         for probe in probes:
             self._keep(probe)
-        fit = min(probes, key=lambda probe: probe.variance)
+        fit = min(probes, key=self.score)
         leader = min(map(self.score, self._fits.values()))
         while True:
             further = problem.refine(fit.values, PROBE_STEPS, enough)
@@ -157,9 +185,9 @@ class Search:
         if fit.is_confounded:
             return
         key = (fit.hypothesis, fit.sign)
-        if key not in self._fits or fit.variance < self._fits[key].variance:
+        if key not in self._fits or self.score(fit) < self.score(self._fits[key]):
             self._fits[key] = fit
 
     def _temper(self) -> None:
-        closest = min(self._fits.values(), key=lambda fit: fit.deviance + fit.hypothesis.price)
+        closest = min(self._fits.values(), key=lambda fit: fit.deviance + fit.price)
         self.inflation = inflation(closest)

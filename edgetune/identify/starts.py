@@ -13,7 +13,8 @@ from edgetune.identify.fit import Fit, Problem, regress
 from edgetune.identify.series import Series
 from edgetune.identify.troubles import Trouble
 
-LOAD_TIMES = 120
+LOAD_TIMES = 120  # that are scanned
+LOAD_STARTS = 12  # that are refined
 STICTION_BANDS = np.geomspace(0.02, 0.45, 14)
 STICTION_ZOOM = np.linspace(0.8, 1.2, 41).tolist()
 BACKLASH_WIDTHS = (0.01, 0.05, 0.15)
@@ -94,6 +95,12 @@ def under_load(seeds: Mapping[Structure, list[Values]], count: int) -> Iterator[
     for seed in seeds[d.FIRST]:
         for share in (0.35, 0.7):
             yield {**_lag_for_delay(seed, "damping"), "load_time": share * count}
+
+
+def at_every_time(fit: Fit) -> Iterator[Values]:
+    """The same fit with its load at times all through the series."""
+    for share in (np.arange(LOAD_STARTS) + 0.5) / LOAD_STARTS:
+        yield {**fit.values, "load_time": float(share) * len(fit.series)}
 
 
 def _lag_for_delay(values: Values, name: str) -> Values:

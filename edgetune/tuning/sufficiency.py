@@ -11,15 +11,15 @@ from edgetune.control.record import Record
 from edgetune.identify.identification import Identification, Unidentifiable, identify
 from edgetune.tuning.assessment import Bench
 from edgetune.tuning.criteria import Criteria
-from edgetune.tuning.goal import Aim, Goal, Terms
+from edgetune.tuning.goal import Aim, Goal
 from edgetune.tuning.optimiser import ideal_gains
 
 PINNED_PEAK = 1.05  # the highest plausible peak, relative to its bound
-# A PID rests on fast dynamics that the plausible models span less surely.
-PINNED_REGRET = {Terms.PI: 1.075, Terms.PID: 1.045}
+REMOTE_PEAK = 1.12  # and the highest were the test disturbed in a way that it cannot yet show
+PINNED_REGRET = 1.06
 PINNED_PERIODS = 1.25  # the least that must have been seen since the first move
-EARLY_PERIODS = 1.75  # over less, a few more samples can bring a rival model to light
-EARLY_REGRET = 1.045
+# A test this long has been near the mark at many looks, and one of them would be lucky.
+LATE_PERIODS, LATE_REGRET = 3.5, 1.035
 DISTURBED_PERIODS = 2.5  # over less, one kind of disturbance passes for another
 
 
@@ -57,8 +57,11 @@ def _pinned(record: Record, identification: Identification, goal: Goal, target: 
     gains, loops = ideal_gains(criteria), criteria.bench.loops
     if gains is None or loops.peaks(gains).max() > PINNED_PEAK * goal.ms:
         return False
+    remote = Loops((identification.model, *identification.remote), target.scan_time)
+    if remote.peaks(gains).max() > REMOTE_PEAK * goal.ms:
+        return False
     models = (identification.model, *identification.plausible)
-    bearable = EARLY_REGRET if periods < EARLY_PERIODS else PINNED_REGRET[goal.terms]
+    bearable = PINNED_REGRET if periods < LATE_PERIODS else LATE_REGRET
     return all(
         regret(replace(identification, model=models[index]), criteria, gains) <= bearable
         for index in _mildest(loops, gains)
