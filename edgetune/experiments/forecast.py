@@ -33,6 +33,7 @@ class Forecast:
     step: Floats  # what a unit move, made now, adds
     delay: float  # seconds, of the best model
     play: float = 0.0  # how far the valve seems to trail the lever
+    troubled: bool = False  # the lever alone does not explain the PV
 
     @property
     def settles(self) -> bool:
@@ -91,7 +92,7 @@ class Forecaster:
         horizon = min(LENGTH - count, max(40, 3 * count // 2))
         recent = min(3, count)
         delays = max(1, min(count - 1, int(longest_delay / tick) + 1))
-        models = self._explained(np.append(lever, self._level), pv, delays)
+        models, troubled = self._explained(np.append(lever, self._level), pv, delays)
         responses = models.responses(count + horizon)
         self._known = (np.arange(count + horizon, dtype=np.float64) * tick, responses[0])
         paths = responses @ convolver(models.moves, count + horizon, count - recent)
@@ -99,9 +100,9 @@ class Forecaster:
         missed = np.mean(pv[-recent:] - paths[:, :recent], axis=1, keepdims=True)
         held = paths[:, recent:] + missed
         step, delay = responses[:, :horizon], models.lag * tick
-        return Forecast(tick, self._level, held, step, delay, models.play)
+        return Forecast(tick, self._level, held, step, delay, models.play, troubled)
 
-    def _explained(self, lever: Floats, pv: Floats, delays: int) -> Ensemble:
+    def _explained(self, lever: Floats, pv: Floats, delays: int) -> tuple[Ensemble, bool]:
         """By the lever alone; or, where that does badly, with play in the valve or a load."""
         variance = self._noise**2 * self._sample_time / self.tick
         fitted = partial(Ensemble.fitted, pv=pv, delays=delays, variance=variance)
@@ -109,7 +110,7 @@ class Forecaster:
         self._probe = self._probe or float(np.abs(lever).max())
         tolerable = UNEXPLAINED * variance + (COARSENESS * np.ptp(pv)) ** 2
         if self._known is None or plain.misfit < tolerable * len(pv):
-            return plain
+            return plain, False
         # The probe got through, so the play is less than that was.
         plays = (share * self._probe for share in PLAYS)
         loose = (replace(fitted(with_play(lever, play)), play=play) for play in plays)
@@ -119,9 +120,9 @@ class Forecaster:
         step = np.interp(self.tick * np.arange(len(pv)), *self._known)
         moves, misfit = with_load(plain.moves, pv, step)
         if misfit > 2 * best.misfit:
-            return best
+            return best, True
         loaded = fitted(moves)
-        return loaded if loaded.misfit < MUCH_BETTER * best.misfit else best
+        return loaded if loaded.misfit < MUCH_BETTER * best.misfit else best, True
 
     def _binned(self, tick: float) -> tuple[Floats, Floats]:
         times = np.array(self._times)

@@ -17,6 +17,7 @@ BRAKE = 0.72  # and where it calls for easing off or braking
 ASYMMETRY = 0.7  # of the leading side's size; unequal strokes show the static gain
 GROWTH = 4.0  # over the largest move whose effect has been seen
 LATER_GROWTH = 2.0  # after two strokes, when a wrong forecast could cost the whole band
+TROUBLED_GROWTH = 1.25
 SLIGHT = 2.0  # % of span: or after one this small, which play or a load may have distorted
 URGENCY = 4.0
 WORTH_RAISING = 1.4
@@ -125,10 +126,16 @@ def _largest(rig: Rig, side: int, overdue: bool = False) -> float:
     return min(reach, growth * rig.boldest, ramp)
 
 
-def _followable(rig: Rig, forecast: Forecast) -> float:
-    """Strokes quicken as they grow while ticks lengthen, and a forecast must keep up with them."""
-    blur = np.abs(forecast.step[:, : REVIEW + 1]).max()
-    return max(rig.boldest, BLUR * min(rig.room(1), rig.room(-1)) / (float(blur) or 1e-30))
+def _trusted(rig: Rig, forecast: Forecast) -> float:
+    """The largest size that the forecast can vouch for.
+
+    Strokes quicken as they grow while its ticks lengthen, and it must keep up with them. And a
+    disturbance bends it toward too short a delay, which makes any size look safe.
+    """
+    blur = float(np.abs(forecast.step[:, : REVIEW + 1]).max())
+    sharp = BLUR * min(rig.room(1), rig.room(-1)) / blur if blur else math.inf
+    growth = TROUBLED_GROWTH if forecast.troubled else math.inf
+    return max(rig.boldest, min(sharp, growth * rig.boldest))
 
 
 def _revised(
@@ -143,8 +150,9 @@ def _revised(
     nearly_there = bool(np.any(soon >= mark))
     if size > 0 and nearly_there and not overshooting:
         return size
-    sizes = _largest(rig, side, elapsed > OVERDUE * max(rig.strokes)) * LADDER
-    sizes *= min(1.0, _followable(rig, forecast) / (sizes[0] or 1.0))
+    overdue = elapsed > OVERDUE * max(rig.strokes)
+    largest = _largest(rig, side, overdue)
+    sizes = (largest if overdue else min(largest, _trusted(rig, forecast))) * LADDER
     if size and overshooting:
         sizes = abs(size) * LADDER
     elif size:

@@ -10,6 +10,7 @@ from edgetune.service.documents import Job, State
 from edgetune.service.faceplate import Faceplate, WriteFailed
 from edgetune.service.ledger import Ledger
 from edgetune.service.tasks import Tasks
+from edgetune.service.turnstile import Turnstile
 
 T = TypeVar("T")
 
@@ -53,8 +54,11 @@ class Activity:
 
 
 class Desk:
-    def __init__(self, plate: Faceplate, ledger: Ledger, tasks: Tasks) -> None:
+    def __init__(
+        self, plate: Faceplate, ledger: Ledger, tasks: Tasks, turnstile: Turnstile
+    ) -> None:
         self.plate, self.loop, self.ledger = plate, plate.loop, ledger
+        self.turnstile = turnstile
         self.deciding = asyncio.Lock()
         self.activity: Activity | None = None
         self._tasks = tasks

@@ -72,7 +72,7 @@ class Runner:
         job = self._job = self._ledger.update(self._job, state=State.RUNNING, basis=basis)
         custody = Custody.begin(self._plate, self._ledger, job, job.started_by, poll)
         estimator = partial(self._estimate, setup, basis.op_lead)
-        trial = Trial(custody, setup, self.tape, self._report, estimator)
+        trial = Trial(custody, self._desk.turnstile, setup, self.tape, self._report, estimator)
         test = trial.run(partial(begin, self._kind, setup))
         ending = await run_and_restore(self._desk, self._activity, job, custody, test)
         self._save_samples()

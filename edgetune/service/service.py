@@ -31,6 +31,7 @@ from edgetune.service.runner import Runner
 from edgetune.service.station import Station
 from edgetune.service.tape import Tape
 from edgetune.service.tasks import Tasks
+from edgetune.service.turnstile import Turnstile
 from edgetune.service.uploads import Uploads
 from edgetune.service.verification import begin_verification
 from edgetune.service.worker import Analyst
@@ -57,6 +58,7 @@ class Service:
         self.ledger = Ledger(database)
         self.proposer = Proposer(config.service, self.ledger, analyst)
         self.uploads = Uploads(config.service, self.ledger, self.proposer)
+        self.turnstile = Turnstile()
         self.ready = False
         self._activities, self._background = Tasks(), Tasks()
         self._tapes: dict[str, Tape] = {}  # of tests under way
@@ -73,7 +75,10 @@ class Service:
         }
         self.desks = {
             name: Desk(
-                Faceplate(loop, self.stations[loop.settings.plc]), self.ledger, self._activities
+                Faceplate(loop, self.stations[loop.settings.plc]),
+                self.ledger,
+                self._activities,
+                self.turnstile,
             )
             for name, loop in config.loops.items()
         }

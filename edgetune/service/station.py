@@ -18,7 +18,6 @@ log = structlog.get_logger()
 RECONNECT_DELAYS = (0.1, 2.0)  # seconds, first and longest: a loop may be waiting to be restored
 _SMOOTHING = 0.05  # of the lateness average, per poll
 _FINEST_SCALE = 0.1  # seconds: against less, any computer's jitter would pass for overload
-_HANDFUL = 2  # loops that work on their samples in one turn of the event loop
 _CROWD = 16  # polled loops
 _FAILED = Receipt(Outcome.UNKNOWN, "the link failed")
 
@@ -215,7 +214,8 @@ class Station:
             overall += _SMOOTHING * (min(late / scale, 1.0) - overall)
             own += _SMOOTHING * (min(held_up / scale, 1.0) - own)
             self._lateness[period] = overall, own
-            answered = await self._serve(feeds)
+            await self._serve(feeds)
+            answered = now()
             # Ticks already past are dropped but for the latest. Lateness counts from the first.
             due = start + (tick + 1) * period
             tick = max(tick + 1, math.floor((now() - start) / period))
@@ -223,19 +223,14 @@ class Station:
         del self._feeds[period]
         self._lateness.pop(period, None)
 
-    async def _serve(self, feeds: list[Feed]) -> float:
-        """Returns when the PLC answered."""
+    async def _serve(self, feeds: list[Feed]) -> None:
         polls: Sequence[Poll | LinkDown]
         try:
             polls = await self.read([feed.tags for feed in feeds])
         except LinkDown as error:
             polls = [error] * len(feeds)
-        answered = now()
-        for place, feed in enumerate(feeds):
-            if place and place % _HANDFUL == 0:  # another PLC's poll, or an abort, gets in between
-                await asyncio.sleep(0)
-            feed.queue.put_nowait(polls[place])
-        return answered
+        for feed, poll in zip(feeds, polls, strict=True):
+            feed.queue.put_nowait(poll)
 
     async def write(
         self, tag: Tag, value: float, deadline: float, *, routine: bool = False

@@ -11,6 +11,7 @@ from edgetune.service.custody import Custody
 from edgetune.service.station import Poll
 from edgetune.service.tape import Tape
 from edgetune.service.tasks import Tasks, now
+from edgetune.service.turnstile import Turnstile
 
 Estimator = Callable[[], Awaitable[Estimate | None]]
 
@@ -21,13 +22,14 @@ class Trial:
     def __init__(
         self,
         custody: Custody,
+        turnstile: Turnstile,
         setup: Setup,
         tape: Tape,
         report: Callable[[Command], None],
         estimator: Estimator | None = None,
     ) -> None:
         self._custody, self._plate = custody, custody.plate
-        self._guard = Guard(setup)
+        self._turnstile, self._guard = turnstile, Guard(setup)
         self._tape, self._report, self._estimator = tape, report, estimator
         self._estimate: Estimate | None = None
         self._estimating: asyncio.Task[None] | None = None
@@ -57,7 +59,8 @@ class Trial:
                 self._custody.watch(poll)
                 self._guard.watch(sample)
                 try:
-                    command = experiment.send(Observation(sample, self._estimate))
+                    async with self._turnstile:
+                        command = experiment.send(Observation(sample, self._estimate))
                 except StopIteration as end:
                     warnings: tuple[str, ...] = end.value
                     return warnings

@@ -72,7 +72,7 @@ async def _verify(
 
     tape = Tape()
     experiment = partial(confirmation_step, setup, step, float(predicted.time[-1]))
-    test = Trial(custody, setup, tape, report).run(experiment)
+    test = Trial(custody, desk.turnstile, setup, tape, report).run(experiment)
     ending = await run_and_restore(desk, activity, job, custody, test)
     if ending.flagged:
         return

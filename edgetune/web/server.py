@@ -27,6 +27,7 @@ from edgetune.web.app import create_app
 log = structlog.get_logger()
 
 STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # those that this system has
+YOUNG_OBJECTS = 10_000  # more than a round of polls makes, and drops again
 
 
 @dataclass(frozen=True)
@@ -106,11 +107,14 @@ async def _pruning(database: Database, days: float | None) -> AsyncIterator[None
 
 @contextmanager
 def _heap_frozen() -> Iterator[None]:
-    """Spare the collector all that start-up made: sweeping it would hold up samples."""
+    """Spare the collector all that start-up made, and run it seldom: a sweep holds up samples."""
+    thresholds = gc.get_threshold()
     gc.freeze()
+    gc.set_threshold(YOUNG_OBJECTS, *thresholds[1:])
     try:
         yield
     finally:
+        gc.set_threshold(*thresholds)
         gc.unfreeze()
 
 

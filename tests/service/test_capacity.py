@@ -1,7 +1,7 @@
 """Many loops on one link: what shares a request, what goes first, and what is refused."""
 
 import asyncio
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import asynccontextmanager
 
 import pytest
 
@@ -12,6 +12,7 @@ from edgetune.service.errors import Unavailable
 from edgetune.service.metrics import Metrics
 from edgetune.service.station import Station
 from edgetune.service.tasks import now
+from edgetune.service.turnstile import Turnstile
 from tests.service.bench import Site, virtual
 
 REQUEST = 0.01  # seconds
@@ -118,13 +119,21 @@ async def test_a_skipped_poll_counts_with_all_its_lateness():
 
 
 @virtual
-async def test_other_work_gets_a_turn_while_a_poll_is_handed_out():
+async def test_polls_keep_their_schedule_while_fifty_loops_compute_for_longer_than_a_period():
+    turnstile, order = Turnstile(), []
+
+    async def compute(number):
+        async with turnstile:
+            order.append(number)
+            asyncio.get_running_loop().stall(0.005)
+
     async with connected() as (station, _):
-        with ExitStack() as stack:
-            feeds = [stack.enter_context(station.feed({"pv": tag}, 0.1)) for tag in range(50)]
-            await feeds[0].next()
-            assert feeds[-1].queue.empty()
-            assert (await feeds[-1].next()).values == {"pv": 49}
+        with station.feed({"pv": 1}, 0.1) as feed:
+            first = await feed.next()
+            await asyncio.gather(*map(compute, range(50)))
+            later = [(await feed.next()).asked - first.asked for _ in range(3)]
+    assert later == pytest.approx([0.1, 0.2, 0.3], abs=0.011)
+    assert order == list(range(50))
 
 
 def three_loops(folder, **settings):
