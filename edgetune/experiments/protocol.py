@@ -48,6 +48,7 @@ class Setup:
 class Observation:
     sample: Sample
     estimate: Estimate | None = None  # the newest to have arrived; it may be late, or never come
+    stale: bool = False  # a newer sample is waiting, so the answer to this one will not be obeyed
 
 
 @dataclass(frozen=True, slots=True)

@@ -32,6 +32,7 @@ class Rig:
         """`most_swing` is how far the lever can move the PV, where that is known."""
         self.setup, self.rest, self.lever = setup, rest, lever
         self.sample = rest.last
+        self.stale = False  # the next command comes too late to be obeyed
         self.pv = 0.0
         self.level = lever.read(rest.last)  # as last commanded
         self.estimate: Estimate | None = None
@@ -90,7 +91,8 @@ class Rig:
         if asking := bisect(self._asks, self.time) > 0:
             self._asks = [due for due in self._asks if due > self.time]
         seen = yield Command(phase, output, setpoint, asking, self.progress)
-        self.sample, self.estimate = seen.sample, seen.estimate or self.estimate
+        self.sample, self.stale = seen.sample, seen.stale
+        self.estimate = seen.estimate or self.estimate
         self.pv = self._despike(seen.sample.pv) - self.rest.pv
         for side in self.extreme:
             self.extreme[side] = max(self.extreme[side], side * self.pv)

@@ -72,7 +72,7 @@ def make(rig: Rig, stroke: Stroke, enough: Callable[[], bool]) -> Moves[None]:
         lingering = stroke.lingers and size > 0  # a brake must never be left on
         if (arrived and not lingering) or spent or elapsed > ABANDONED * longest:
             break
-        if outlook is None or outlook.is_spent(rig):
+        if outlook is None or (outlook.is_spent(rig) and not rig.stale):
             forecast = rig.forecast()
             flat_out = size * WORTH_RAISING > rig.lever.reach(side) and elapsed > rig.answered_by
             if (arrived or flat_out) and _has_settled(rig, forecast, stroke, elapsed):

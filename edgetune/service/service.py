@@ -40,6 +40,7 @@ from edgetune.service.writeback import same_tuning
 STOP_GRACE = 15.0  # seconds for loops to be handed back when the service stops
 ANSWER_WAIT = 20.0  # seconds for which a request waits to see what it set in motion
 OVERLOAD = 0.25  # average lateness of samples, as a share of their period
+CROWD = 32  # tests
 STOPPING = "the service is stopping"
 
 
@@ -138,6 +139,11 @@ class Service:
 
     def _active(self) -> list[Activity]:
         return [desk.activity for desk in self.desks.values() if desk.activity]
+
+    @property
+    def crowded(self) -> bool:
+        """Whether so many tests are running that each wait for a processor makes samples late."""
+        return len(self._tapes) > CROWD
 
     def needing_attention(self) -> dict[str | None, Job]:
         jobs = self.ledger.open.values()

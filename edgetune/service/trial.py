@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
+from contextlib import nullcontext
 
 from edgetune.control.model import Estimate
 from edgetune.control.record import Sample
@@ -58,9 +59,11 @@ class Trial:
                 self._tape.append(sample, status.mode, command.phase)
                 self._custody.watch(poll)
                 self._guard.watch(sample)
+                stale = not feed.queue.empty()
                 try:
-                    async with self._turnstile:
-                        command = experiment.send(Observation(sample, self._estimate))
+                    # A stale sample costs little, and catching up must not wait in line.
+                    async with nullcontext() if stale else self._turnstile:
+                        command = experiment.send(Observation(sample, self._estimate, stale))
                 except StopIteration as end:
                     warnings: tuple[str, ...] = end.value
                     return warnings
@@ -69,7 +72,8 @@ class Trial:
                     self._ask_for_estimate()
                 if command.output is not None and not self._custody.entry.outputs:
                     await self._custody.take()
-                if feed.queue.empty():  # else this command is already out of date
+                    stale = not feed.queue.empty()
+                if not stale:
                     await self._obey(self._guard.permit(command))
                     self._guard.sent(now() - start)
 

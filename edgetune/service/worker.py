@@ -8,7 +8,9 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
+from functools import partial
 from typing import Protocol, TypeVar, TypeVarTuple
 
 from edgetune.service.errors import Unavailable
@@ -56,11 +58,28 @@ def _warm_up() -> None:
     importlib.import_module("edgetune.tuning.rules.catalogue").load()
 
 
+def _in_spare_time(work: Callable[[], T]) -> T:
+    """Give the processor up the moment anything else wants it, and not at the next clock tick.
+
+    In a thread of its own, since there is no way back from that without privileges.
+    """
+
+    def give_way() -> None:
+        if sys.platform == "linux":
+            with suppress(OSError):  # a sandbox may forbid it
+                os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+
+    with ThreadPoolExecutor(1, initializer=give_way) as thread:
+        return thread.submit(work).result()
+
+
 class Worker:
     """One piece of work at a time. A worker that has died is replaced for the next."""
 
-    def __init__(self) -> None:
+    def __init__(self, crowded: Callable[[], bool] = lambda: False) -> None:
+        """While `crowded`, it gets only spare time. Not always, as other programs may leave none."""
         self.waiting = 0
+        self._crowded = crowded
         self._pool: ProcessPoolExecutor | None = None
         self._processes: set[multiprocessing.process.BaseProcess] = set()
         self._turn = asyncio.Lock()
@@ -87,10 +106,12 @@ class Worker:
             self.waiting -= 1
 
     async def _run(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-        loop = asyncio.get_running_loop()
+        loop, piece = asyncio.get_running_loop(), partial(work, *arguments)
+        if self._crowded():
+            piece = partial(_in_spare_time, piece)
         try:
             async with asyncio.timeout(PATIENCE):
-                return await loop.run_in_executor(self._running(), work, *arguments)
+                return await loop.run_in_executor(self._running(), piece)
         except (BrokenExecutor, TimeoutError) as error:
             self.close()
             how = "stopped answering" if isinstance(error, TimeoutError) else "died"

@@ -68,7 +68,7 @@ async def running(config: Config) -> AsyncIterator[Running]:
         stack.enter_context(sole_use(settings.data_dir))
         database = stack.enter_context(closing(Database(settings.data_dir)))
         keeper = stack.enter_context(closing(Doorkeeper(connect(settings.data_dir))))
-        service = Service(config, database, Worker())
+        service: Service = Service(config, database, Worker(lambda: service.crowded))
         await stack.enter_async_context(_announcing(service, settings.webhook))
         stack.push_async_callback(service.close)
         await service.open()  # first, so that no fault of the HTTP side keeps a loop stranded
