@@ -1,7 +1,7 @@
 """Fit the bank of shapes to a test so far, at every delay, by a few matrix products."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from edgetune.control.model import Floats
 from edgetune.experiments.shapes import step_responses
 
+ROUGH = np.float32  # twice as fast, and far finer than the bank
 MEMBERS = 16
 DOUBT = 12.0  # the rise in χ² within which a model is plausible
 MISFIT = 0.5  # and a share of the best misfit, since no model in the bank is exact
@@ -29,12 +30,13 @@ class Ensemble:
     def fitted(cls, moves: Floats, pv: Floats, delays: int, variance: float) -> "Ensemble":
         """Fit a gain to each shape at each delay. `variance` is the noise's."""
         count = len(pv)
-        undelayed = step_responses()[:, :count] @ convolver(moves, count)
-        advanced = _windows(np.append(pv, np.zeros(delays)), count, delays)
+        seen = pv.astype(ROUGH)
+        undelayed = _rough_responses()[:, :count] @ convolver(moves.astype(ROUGH), count)
+        advanced = _windows(np.append(seen, np.zeros(delays, ROUGH)), count, delays)
         overlap = np.maximum(undelayed @ advanced.copy(), 0.0)
-        energy = undelayed**2 @ _windows(np.repeat([1.0, 0.0], count), count, delays).copy()
-        gains = overlap / (energy + 1e-30)
-        misfit = (pv @ pv - gains * overlap).ravel()
+        within = _windows(np.repeat(np.array([1, 0], ROUGH), count), count, delays)
+        gains = overlap / (undelayed**2 @ within.copy() + 1e-20)
+        misfit = (seen @ seen - gains * overlap).ravel()
         best = max(float(misfit.min()), 0.0)
         doubt = DOUBT * max(best / count, variance, 1e-12)
         members = np.flatnonzero(misfit <= best + max(doubt, MISFIT * best))
@@ -49,6 +51,11 @@ class Ensemble:
     def responses(self, length: int) -> Floats:
         """Each model's response to a unit step."""
         return self.gains[:, None] * shifted(step_responses()[self.shapes, :length], self.lags)
+
+
+@cache
+def _rough_responses() -> Floats:
+    return step_responses().round(7).astype(ROUGH)  # rounded, as subnormal numbers are slow
 
 
 def with_play(lever: Floats, half: float) -> Floats:
@@ -85,7 +92,7 @@ def with_load(moves: Floats, pv: Floats, step: Floats) -> tuple[Floats, float]:
 
 def convolver(moves: Floats, length: int, first: int = 0) -> Floats:
     """The matrix that takes a step response to the response to `moves`, from tick `first` on."""
-    padded = np.zeros(length - 1 + max(length, len(moves)))
+    padded = np.zeros(length - 1 + max(length, len(moves)), moves.dtype)
     padded[length - 1 : length - 1 + len(moves)] = moves
     return _windows(padded[first:], length, length - first)[::-1].copy()
 

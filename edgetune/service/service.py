@@ -40,6 +40,7 @@ from edgetune.service.writeback import same_tuning
 STOP_GRACE = 15.0  # seconds for loops to be handed back when the service stops
 ANSWER_WAIT = 20.0  # seconds for which a request waits to see what it set in motion
 OVERLOAD = 0.25  # average lateness of samples, as a share of their period
+LONG_LINE = 0.05  # seconds, on average, that a sample waits for the arithmetic of others
 CROWD = 32  # tests
 STOPPING = "the service is stopping"
 
@@ -184,7 +185,8 @@ class Service:
                 f"with this test {rate:g} samples a second would be due, and "
                 f"service.max_sample_rate is {settings.max_sample_rate:g}"
             )
-        if any(station.own_lateness > OVERLOAD for station in self.stations.values()):
+        late = any(station.own_lateness > OVERLOAD for station in self.stations.values())
+        if late or self.turnstile.wait > LONG_LINE:
             return "the computer is overloaded: running tests are already being sampled late"
         if (station := desk.plate.station).lateness > OVERLOAD:
             return f"the PLC {station.name} answers too slowly for the tests that are running on it"

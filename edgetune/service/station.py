@@ -229,8 +229,8 @@ class Station:
             polls = await self.read([feed.tags for feed in feeds])
         except LinkDown as error:
             polls = [error] * len(feeds)
-        for feed, poll in zip(feeds, polls, strict=True):
-            feed.queue.put_nowait(poll)
+        for place, feed in enumerate(feeds):
+            feed.queue.put_nowait(polls[place])
 
     async def write(
         self, tag: Tag, value: float, deadline: float, *, routine: bool = False

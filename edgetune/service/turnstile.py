@@ -1,11 +1,13 @@
 """Sharing the event loop, so that arithmetic for many loops never holds up a poll or a write."""
 
 import asyncio
+import math
 
 from edgetune.service.tasks import now
 
 SLICE = 0.002  # seconds of arithmetic, after which
 PAUSE = 0.001  # the links and the HTTP server have the event loop to themselves
+MEMORY = 2.0  # seconds over which the wait is averaged
 
 
 class Turnstile:
@@ -13,13 +15,23 @@ class Turnstile:
 
     def __init__(self) -> None:
         self._line = asyncio.Lock()
-        self._spent = self._entered = 0.0
+        self._spent = self._entered = self._wait = 0.0
+
+    @property
+    def wait(self) -> float:
+        """The seconds that callers have lately stood in line."""
+        return self._wait * self._remembered()
+
+    def _remembered(self) -> float:
+        return math.exp((self._entered - now()) / MEMORY)
 
     async def __aenter__(self) -> None:
+        came = now()
         async with self._line:
             if self._spent > SLICE:
                 await asyncio.sleep(PAUSE)
                 self._spent = 0.0
+        self._wait += (1 - self._remembered()) * (now() - came - self._wait)
         self._entered = now()
 
     async def __aexit__(self, *_: object) -> None:

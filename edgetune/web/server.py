@@ -27,7 +27,7 @@ from edgetune.web.app import create_app
 log = structlog.get_logger()
 
 STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # those that this system has
-YOUNG_OBJECTS = 10_000  # more than a round of polls makes, and drops again
+SWEEPS = (2000, 5, 40)  # the collector's thresholds: young sweeps stay short, and full ones rare
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def _heap_frozen() -> Iterator[None]:
     """Spare the collector all that start-up made, and run it seldom: a sweep holds up samples."""
     thresholds = gc.get_threshold()
     gc.freeze()
-    gc.set_threshold(YOUNG_OBJECTS, *thresholds[1:])
+    gc.set_threshold(*SWEEPS)
     try:
         yield
     finally:

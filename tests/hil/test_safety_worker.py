@@ -3,6 +3,7 @@
 import asyncio
 import multiprocessing
 import os
+import sys
 
 import pytest
 
@@ -41,3 +42,14 @@ async def test_a_job_ends_cleanly_and_the_next_gets_a_new_worker(tmp_path, monke
             await case.aborted("analysis worker died")
             assert any(scan.op == pytest.approx(53) for scan in case.loop.history)
         assert await asyncio.wait_for(worker.run(os.getpid), 120) != os.getpid()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has an idle class")
+async def test_the_worker_takes_only_spare_time_while_the_service_is_crowded_and_no_longer():
+    crowded = iter([False, True, False])
+    worker = Worker(lambda: next(crowded))
+    try:
+        policies = [await worker.run(os.sched_getscheduler, 0) for _ in range(3)]
+    finally:
+        worker.close()
+    assert policies == [os.SCHED_OTHER, os.SCHED_IDLE, os.SCHED_OTHER]

@@ -167,6 +167,24 @@ async def test_an_overloaded_computer_refuses_tests_until_it_has_recovered(tmp_p
 
 
 @virtual
+async def test_a_long_line_for_arithmetic_refuses_tests_though_polls_are_on_time(tmp_path):
+    async def compute():
+        for _ in range(30):
+            async with bench.service.turnstile:
+                asyncio.get_running_loop().stall(0.003)
+
+    async with three_loops(tmp_path).running() as bench:
+        running = await bench.start(loop="A")
+        await asyncio.gather(*(compute() for _ in range(50)))
+        assert bench.service.desk("A").plate.station.lateness < 0.1
+        with pytest.raises(Unavailable, match="computer is overloaded"):
+            await bench.start(loop="B")
+        assert (await bench.service.ledger.job(running.id)).state is State.RUNNING
+        await asyncio.sleep(4)
+        await bench.start(loop="B")
+
+
+@virtual
 async def test_a_slow_plc_is_not_taken_for_an_overloaded_computer(tmp_path, monkeypatch):
     async def slowly(link, tags, read=SimulatedLink.read):
         await asyncio.sleep(0.16)

@@ -5,11 +5,12 @@ from dataclasses import dataclass, field
 
 from asyncua import ua
 
+from edgetune.plc.opcua.encoded import attribute
 from edgetune.plc.opcua.endpoint import OpcUaEndpoint
 from edgetune.plc.opcua.handshake import status_name
 from edgetune.plc.opcua.link import allows_writing, reading_of, type_of
 from edgetune.plc.opcua.listing import Listing, NoSuchNode, Variable
-from edgetune.plc.opcua.session import Session, TooBig, attribute, content
+from edgetune.plc.opcua.session import Session, TooBig, content
 from edgetune.plc.opcua.tag import OpcUaTag
 
 _BATCH = 50  # nodes in one request; a PLC answers in time that it takes from its program

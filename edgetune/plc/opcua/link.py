@@ -2,17 +2,18 @@
 
 import asyncio
 import math
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from functools import cache, lru_cache, partial
 from typing import cast
 
 from asyncua import ua
 
 from edgetune.plc.datatypes import DataType, scaled
 from edgetune.plc.link import LinkDown, Outcome, Reading, Receipt, Tag
+from edgetune.plc.opcua.encoded import attribute
 from edgetune.plc.opcua.endpoint import OpcUaEndpoint
 from edgetune.plc.opcua.handshake import status_name
-from edgetune.plc.opcua.session import Session, TooBig, attribute, content
+from edgetune.plc.opcua.session import Session, TooBig, content
 from edgetune.plc.opcua.tag import OpcUaTag
 from edgetune.plc.sockets import NotSent
 
@@ -101,16 +102,18 @@ class OpcUaLink:
 class _ReadPlan:
     """A list of tags with its namespaces resolved, so that each poll only asks and unpacks."""
 
-    def __init__(self, session: Session, tags: Sequence[OpcUaTag]) -> None:
-        self.items: list[ua.ReadValueId] = []
+    def __init__(
+        self, item_of: Callable[[OpcUaTag], bytes | None], tags: Sequence[OpcUaTag]
+    ) -> None:
+        self.items: list[bytes] = []
         self.members: list[tuple[int, OpcUaTag]] = []
         self.blank = [Reading(math.nan)] * len(tags)
         self.polled = False
         for place, tag in enumerate(tags):
-            if (node := session.node(tag)) is None:
+            if (item := item_of(tag)) is None:
                 self.blank[place] = Reading(math.nan, _no_namespace(tag))
             else:
-                self.items.append(attribute(node))
+                self.items.append(item)
                 self.members.append((place, tag))
 
 
@@ -121,7 +124,8 @@ class _Connection:
         self.session = session
         self.types: dict[OpcUaTag, DataType] = {}
         self._untyped: dict[OpcUaTag, str] = {}  # why the last look found no type
-        self._plan = lru_cache(_PLANS_KEPT)(lambda tags: _ReadPlan(session, tags))
+        # Each test that starts or ends makes a new plan, of mostly the same tags.
+        self._plan = lru_cache(_PLANS_KEPT)(partial(_ReadPlan, cache(partial(_item, session))))
 
     async def read(self, tags: Sequence[OpcUaTag]) -> list[Reading]:
         plan = self._plan(tuple(tags))
@@ -202,6 +206,10 @@ class _Connection:
         asked = (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel)
         results = await self.session.read([attribute(node, which) for which in asked])
         return allows_writing(*map(content, results))
+
+
+def _item(session: Session, tag: OpcUaTag) -> bytes | None:
+    return None if (node := session.node(tag)) is None else attribute(node)
 
 
 def allows_writing(*access_levels: object) -> bool | None:

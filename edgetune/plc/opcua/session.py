@@ -10,6 +10,7 @@ from asyncua import Client, ua
 from asyncua.ua.ua_binary import struct_from_binary
 
 from edgetune.plc.link import LinkDown
+from edgetune.plc.opcua.encoded import ReadRequest, attribute
 from edgetune.plc.opcua.endpoint import OpcUaEndpoint
 from edgetune.plc.opcua.handshake import (
     SESSION_TIMEOUT,
@@ -39,10 +40,6 @@ _LIMITS = (
 
 class TooBig(Exception):
     """The server refused a whole request for its size."""
-
-
-def attribute(node: ua.NodeId, which: int = ua.AttributeIds.Value) -> ua.ReadValueId:
-    return ua.ReadValueId(NodeId=node, AttributeId=which)
 
 
 def content(result: ua.DataValue) -> Any:
@@ -113,13 +110,11 @@ class Session:
             return ua.NodeId(tag.identifier, self.namespaces.index(tag.namespace))
         return None
 
-    async def read(self, items: list[ua.ReadValueId], *, bare: bool = False) -> list[ua.DataValue]:
+    async def read(self, items: list[bytes], *, bare: bool = False) -> list[ua.DataValue]:
         """With `bare`, a result may be a float in place of a good and finite number's DataValue."""
         results: list[ua.DataValue] = []
         while batch := items[len(results) : len(results) + self._max_read]:
-            request = ua.ReadRequest()
-            request.Parameters.NodesToRead = batch
-            request.Parameters.TimestampsToReturn = ua.TimestampsToReturn.Neither
+            request = ReadRequest.of(batch)
             try:
                 answer = (await self.call(request, ua.ReadResponse, bare=bare)).Results
             except TooBig as error:  # not every server declares its limit
