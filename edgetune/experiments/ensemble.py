@@ -40,7 +40,7 @@ class Ensemble:
         best = max(float(misfit.min()), 0.0)
         doubt = DOUBT * max(best / count, variance, 1e-12)
         members = np.flatnonzero(misfit <= best + max(doubt, MISFIT * best))
-        ranked = members[np.argsort(misfit[members])]
+        ranked = members[np.argsort(misfit[members], kind="stable")]
         chosen = ranked[np.linspace(0, len(ranked) - 1, min(MEMBERS, len(ranked))).astype(int)]
         return cls(moves, chosen // delays, chosen % delays, gains.ravel()[chosen], best)
 

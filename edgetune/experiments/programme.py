@@ -29,6 +29,9 @@ def run(rig: Rig, rounds: Sequence[Round]) -> Moves[tuple[str, ...]]:
     def pinned() -> bool:
         return rig.estimate is not None and rig.estimate.pinned
 
+    def unanswered() -> bool:
+        return rig.estimate is None and len(rig.strokes) > UNANSWERED_STROKES
+
     side = rig.lead
     for number, strokes in enumerate(rounds):
         if strokes.watched:
@@ -41,10 +44,9 @@ def run(rig: Rig, rounds: Sequence[Round]) -> Moves[tuple[str, ...]]:
             side = -side
             rig.progress += (0.95 - rig.progress) / 3
             yield from stroke.make(rig, Stroke(side, depth, strokes.lingers), pinned)
-            if pinned() or rig.must_end:
+            if pinned() or rig.must_end or (strokes.watched and unanswered()):
                 break
-        unanswered = rig.estimate is None and len(rig.strokes) > UNANSWERED_STROKES
-        if pinned() or rig.must_end or unanswered:
+        if pinned() or rig.must_end or unanswered():
             break
     cut_short = rig.out_of_time and not pinned()
     rig.ask_for_estimates([])

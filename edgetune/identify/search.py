@@ -96,7 +96,10 @@ class Search:
                 self._climb(best.hypothesis.troubles, best.values)
 
     def outpriced(self, best: Fit) -> list[Fit]:
-        """The fits that follow the record as closely as `best`, and lose only by their price."""
+        """The fits that follow the record as closely as `best`, and lose only by their price.
+
+        One that rings is left out: it does so by matching noise.
+        """
         closest = best.deviance + CLOSE * self.inflation
         others = (fit for fit in self.ranked() if fit is not best and fit.sign == best.sign)
         return [fit for fit in others if fit.deviance < closest and not fit.rings]

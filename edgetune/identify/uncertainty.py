@@ -40,7 +40,9 @@ def resampled(rivals: Sequence[tuple[Fit, float]], count: int) -> list[Model]:
         for side in (1, -1):
             pv, op = fit.curve[series.seen] + side * noise, series.op + side * rest
             problem = Problem(replace(series, pv=pv, op=op), fit.hypothesis)
-            models.append(problem.refine(fit.values, steps=4, enough=0.2).model)
+            refit = problem.refine(fit.values, steps=4, enough=0.2)
+            if fit.rings or not refit.rings:  # else it has only found a match for the fresh noise
+                models.append(refit.model)
     return models
 
 

@@ -40,8 +40,8 @@ from edgetune.service.writeback import same_tuning
 STOP_GRACE = 15.0  # seconds for loops to be handed back when the service stops
 ANSWER_WAIT = 20.0  # seconds for which a request waits to see what it set in motion
 OVERLOAD = 0.25  # average lateness of samples, as a share of their period
-LONG_LINE = 0.05  # seconds, on average, that a sample waits for the arithmetic of others
-CROWD = 32  # tests
+LONG_LINE = 0.05  # seconds, at the turnstile
+CROWD = 32  # loops
 STOPPING = "the service is stopping"
 
 
@@ -143,8 +143,8 @@ class Service:
 
     @property
     def crowded(self) -> bool:
-        """Whether so many tests are running that each wait for a processor makes samples late."""
-        return len(self._tapes) > CROWD
+        """Whether so many loops are sampled that each wait for a processor makes samples late."""
+        return sum(map(self._is_sampled, self.desks.values())) > CROWD
 
     def needing_attention(self) -> dict[str | None, Job]:
         jobs = self.ledger.open.values()

@@ -59,9 +59,10 @@ class Trial:
                 self._tape.append(sample, status.mode, command.phase)
                 self._custody.watch(poll)
                 self._guard.watch(sample)
+                # Judged before the wait in line, or a long line would let no command through.
                 stale = not feed.queue.empty()
                 try:
-                    # A stale sample costs little, and catching up must not wait in line.
+                    # Catching up must not wait in line, and seldom needs a forecast.
                     async with nullcontext() if stale else self._turnstile:
                         command = experiment.send(Observation(sample, self._estimate, stale))
                 except StopIteration as end:

@@ -2,11 +2,13 @@
 
 import asyncio
 import math
+import sys
 
 from edgetune.service.tasks import now
 
-SLICE = 0.002  # seconds of arithmetic, after which
-PAUSE = 0.001  # the links and the HTTP server have the event loop to themselves
+SLICE = 0.002  # seconds of arithmetic between two pauses
+# In which the links and the HTTP server have the event loop. Any timer takes 16 ms on Windows.
+PAUSE = 0.0 if sys.platform == "win32" else 0.001
 MEMORY = 2.0  # seconds over which the wait is averaged
 
 
@@ -19,7 +21,7 @@ class Turnstile:
 
     @property
     def wait(self) -> float:
-        """The seconds that callers have lately stood in line."""
+        """The line's length in seconds, averaged over time, so that a burst counts for little."""
         return self._wait * self._remembered()
 
     def _remembered(self) -> float:

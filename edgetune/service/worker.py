@@ -77,7 +77,7 @@ class Worker:
     """One piece of work at a time. A worker that has died is replaced for the next."""
 
     def __init__(self, crowded: Callable[[], bool] = lambda: False) -> None:
-        """It gets only spare time while `crowded`; not always, as others may leave it none."""
+        """Work begun while `crowded` gets only spare time, of which a busy computer has none."""
         self.waiting = 0
         self._crowded = crowded
         self._pool: ProcessPoolExecutor | None = None

@@ -1,6 +1,6 @@
 """Whether a record says enough: what its uncertainty would cost the tuning."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,13 +14,24 @@ from edgetune.tuning.criteria import Criteria
 from edgetune.tuning.goal import Aim, Goal
 from edgetune.tuning.optimiser import ideal_gains
 
-PINNED_PEAK = 1.05  # the highest plausible peak, relative to its bound
-REMOTE_PEAK = 1.12  # and the highest were the test disturbed in a way that it cannot yet show
-PINNED_REGRET = 1.06
-PINNED_PERIODS = 1.25  # the least that must have been seen since the first move
-# A test this long has been near the mark at many looks, and one of them would be lucky.
-LATE_PERIODS, LATE_REGRET = 3.5, 1.035
+
+@dataclass(frozen=True)
+class Tolerance:
+    """How far a tuning may be off on any of a set of models."""
+
+    peak: float  # over the goal's bound
+    regret: float  # its load error over the least possible
+
+
+PLAUSIBLE = Tolerance(peak=1.05, regret=1.06)
+# A long test has been near the mark at many looks, and one of them would be lucky.
+LATE = Tolerance(peak=1.05, regret=1.035)
+# A few more samples can turn a remote model into the best.
+REMOTE = Tolerance(peak=1.12, regret=1.12)
+# Ultimate periods since the first move.
+LEAST_PERIODS = 1.25
 DISTURBED_PERIODS = 2.5  # over less, one kind of disturbance passes for another
+LATE_PERIODS = 3.5
 
 
 def estimate(record: Record, sign: int | None, goal: Goal, target: Target) -> Estimate | None:
@@ -52,18 +63,21 @@ def _pinned(record: Record, identification: Identification, goal: Goal, target: 
     criteria = Criteria(Bench(identification, target), replace(goal, aim=Aim.LOAD))
     moved = np.abs(record.op - record.op[0]) > 0.1 * np.ptp(record.op)
     periods = (record.time[-1] - record.time[np.argmax(moved)]) / criteria.edge.tu
-    if periods < (DISTURBED_PERIODS if identification.disturbed else PINNED_PERIODS):
+    if periods < (DISTURBED_PERIODS if identification.disturbed else LEAST_PERIODS):
         return False
-    gains, loops = ideal_gains(criteria), criteria.bench.loops
-    if gains is None or loops.peaks(gains).max() > PINNED_PEAK * goal.ms:
+    if (gains := ideal_gains(criteria)) is None:
         return False
-    remote = Loops((identification.model, *identification.remote), target.scan_time)
-    if remote.peaks(gains).max() > REMOTE_PEAK * goal.ms:
-        return False
-    models = (identification.model, *identification.plausible)
-    bearable = PINNED_REGRET if periods < LATE_PERIODS else LATE_REGRET
-    return all(
-        regret(replace(identification, model=models[index]), criteria, gains) <= bearable
+    usual = PLAUSIBLE if periods < LATE_PERIODS else LATE
+    remote = replace(identification, plausible=identification.remote)
+    return _holds(identification, criteria, gains, usual) and _holds(
+        remote, Criteria(Bench(remote, target), criteria.goal), gains, REMOTE
+    )
+
+
+def _holds(found: Identification, criteria: Criteria, gains: Floats, bound: Tolerance) -> bool:
+    loops, models = criteria.bench.loops, (found.model, *found.plausible)
+    return loops.peaks(gains).max() <= bound.peak * criteria.goal.ms and all(
+        regret(replace(found, model=models[index]), criteria, gains) <= bound.regret
         for index in _mildest(loops, gains)
     )
 

@@ -1,5 +1,6 @@
 """Routes that show loops."""
 
+import asyncio
 from enum import StrEnum
 from typing import Annotated
 
@@ -27,6 +28,7 @@ from edgetune.web.access import TheService
 from edgetune.web.problems import documented
 
 router = APIRouter(tags=["loops"])
+_HANDFUL = 10  # loops listed between turns for sampling, which a long list would hold up
 
 
 class LinkState(StrEnum):
@@ -115,8 +117,9 @@ async def list_loops(service: TheService) -> Response:
     jobs = _foremost_jobs(list(service.ledger.open.values()))
     views = []
     for name, desk in service.desks.items():
-        async with service.turnstile:
-            views.append(_view(desk, jobs.get(name)).model_dump_json())
+        views.append(_view(desk, jobs.get(name)).model_dump_json())
+        if len(views) % _HANDFUL == 0:
+            await asyncio.sleep(0)
     return Response(f"[{','.join(views)}]", media_type="application/json")
 
 

@@ -41,6 +41,10 @@ def assert_within_limits(case, result):
         assert max(values) <= high
 
 
+def never_pinned(record):
+    return Estimate(record.time[-1], Model((1.0,), (1.0, 1.0)), None, pinned=False)
+
+
 def outputs(result):
     return np.array([each.output for each in result.commands if each.output is not None])
 
@@ -88,6 +92,19 @@ def test_a_level_stays_in_its_band_through_a_load_step(at, size):
     assert_within_limits(case, run(Kind.RELAY, case))
 
 
+@pytest.mark.parametrize("ku", [1.0, 2.4])
+def test_strokes_stop_growing_when_a_load_has_bent_the_forecast(ku):
+    case = plant("slow level", ku, load_step={"at": 90, "size": 0.15 * ku})
+    assert_within_limits(case, run(Kind.RELAY, case, never_pinned))
+
+
+def test_strokes_do_not_outrun_the_forecast_late_in_a_long_test():
+    inertia = {"num": [509.64], "den": [363.72, 38.143, 1.0], "delay": 0.038143}
+    case = plant(**inertia, sample_time=0.05, max_duration=120, seed=304098590)
+    case["initial"] = {"kc": 0.0032075, "ti": 103.13}
+    assert_within_limits(case, run(Kind.RELAY, case, never_pinned))
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_play_that_swallows_half_the_probe_does_not_mislead_the_relay(seed):
     case = plant("slow level", ku=1.0, backlash=0.5, seed=seed)
@@ -120,6 +137,11 @@ def test_a_test_ends_once_the_tuning_is_pinned_down():
         return run(Kind.RELAY, plant(), estimator).duration
 
     assert duration(pinned=True) < 2.5 * 60 < 6 * 60 < duration(pinned=False)
+
+
+def test_a_relay_that_gets_no_estimate_ends_after_eight_strokes():
+    testing = [c.output for c in run(Kind.RELAY, plant()).commands if c.phase is Phase.TESTING]
+    assert np.count_nonzero(np.diff(np.array(testing) > 50)) + 1 == 8
 
 
 def test_a_step_is_held_until_the_pv_settles():

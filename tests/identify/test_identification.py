@@ -254,3 +254,20 @@ def test_a_hundred_thousand_samples(truth, hold):
     found = identify(Record(np.arange(len(op), dtype=float), op, pv))
     assert found.rms == pytest.approx(0.1, rel=0.1)
     assert_close(found, truth)
+
+
+def rings(model):
+    return any(0 < -pole.real < 0.3 * abs(pole) for pole in np.roots(model.den))
+
+
+@pytest.mark.parametrize("seed", [20, 39, 63])
+def test_no_model_rings_to_match_the_noise(seed):
+    found = identify(relay_record(FIRST_ORDER, 110, seed=seed), 1)
+    assert not any(map(rings, (found.model, *found.plausible)))
+
+
+def test_a_plant_that_does_ring_is_found_to():
+    truth = Model((1.0,), (64.0, 1.6, 1.0), 4.2)
+    found = identify(simulate(truth, steps((25, 2.0), (70, -2.0), (130, 0.0)), 200))
+    assert rings(found.model)
+    assert_close(found, truth)

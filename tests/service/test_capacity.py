@@ -185,6 +185,24 @@ async def test_a_long_line_for_arithmetic_refuses_tests_though_polls_are_on_time
 
 
 @virtual
+async def test_a_test_keeps_up_when_the_line_is_longer_than_its_period(tmp_path):
+    async def compute():
+        while True:
+            async with bench.service.turnstile:
+                asyncio.get_running_loop().stall(0.003)
+
+    site = Site(tmp_path, {"den": [6, 1], "delay": 3.0})
+    async with site.running() as bench:
+        job = await bench.start()
+        others = [asyncio.create_task(compute()) for _ in range(40)]
+        job = await bench.after(job)
+        for task in others:
+            task.cancel()
+    assert job.state is State.PROPOSED, job.reason
+    assert 40 < site.loop.pv_extremes.low < site.loop.pv_extremes.high < 60
+
+
+@virtual
 async def test_a_slow_plc_is_not_taken_for_an_overloaded_computer(tmp_path, monkeypatch):
     async def slowly(link, tags, read=SimulatedLink.read):
         await asyncio.sleep(0.16)
