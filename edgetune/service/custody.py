@@ -18,6 +18,7 @@ from edgetune.service.heartbeat import Heartbeat
 from edgetune.service.journal import Entry
 from edgetune.service.ledger import Ledger, Work
 from edgetune.service.station import Poll
+from edgetune.service.tasks import now
 
 SAME = 1e-3  # % of span: above a 32-bit float's rounding, below anything a person would enter
 NEAR = 0.5  # % of span within which a restored manual output counts as restored
@@ -45,7 +46,7 @@ class Custody:
         self._ledger = ledger
         self._found: tuple[Values, Status] | None = None  # kept, since every sample needs it
         self._mode = self.found.mode  # what the block should show
-        self._mode_since = -math.inf
+        self._mode_since = self._moved_at = -math.inf
         self._commanded = bool(entry.outputs)  # a take has got as far as the block
         self._taking = False  # the watchdog may know nothing of a request for manual
         self._unshown = False  # a write may be waiting for the block's next scan
@@ -115,6 +116,8 @@ class Custody:
             self._yield_output()
         if self._setpoint_is_theirs(status):
             raise Overridden("an operator changed the setpoint")
+        if poll.asked < self._moved_at:  # it may show an older value that equals the newest
+            return
         # Once the newest value has been seen, a return to an older one is somebody's change.
         if len(entry.outputs) > 1 and _among(status.manual_op, entry.outputs[-1:]):
             self.entry = entry.but(outputs=entry.outputs[-1:])
@@ -228,6 +231,7 @@ class Custody:
         wanted = getattr(self.plate.after(plan, found), signal)
         # Some blocks take it through one tag, and show it in another a scan later.
         relayed = any(isinstance(step, Scan) for step in plan)
+        self._moved_at = math.inf
         if wanted is not None:
             ours = (*getattr(self.entry, account), value if relayed else wanted)
             await self.record(**{account: ours})
@@ -235,6 +239,7 @@ class Custody:
         self._unshown = relayed
         plan_now = planner(value, {**found, **poll.values})
         await self.plate.run(plan_now, check=False, deadline=self.heartbeat.deadline)
+        self._moved_at = now()
         self._last_move, self._last_value, self._unshown = plan, (signal, value), False
         # The PLC may have clamped or rounded it, which must not pass for an operator's change.
         shown = getattr(self.plate.status(await self.plate.read_live()), signal)

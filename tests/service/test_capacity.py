@@ -2,9 +2,11 @@
 
 import asyncio
 from contextlib import asynccontextmanager
+from random import Random
 
 import pytest
 
+from edgetune.experiments.protocol import Command, Phase, Unfit
 from edgetune.plc.link import LinkDown, Outcome, Reading, Receipt
 from edgetune.plc.simulated import SimulatedLink
 from edgetune.service.documents import State
@@ -214,3 +216,24 @@ async def test_a_slow_plc_is_not_taken_for_an_overloaded_computer(tmp_path, monk
         await asyncio.sleep(3)
         with pytest.raises(Unavailable, match="sim answers too slowly"):
             await bench.start(loop="B")
+
+
+@virtual
+async def test_old_polls_of_a_quick_to_and_fro_are_not_taken_for_an_operator(tmp_path, monkeypatch):
+    def to_and_fro(*_):
+        yield Command(Phase.LISTENING)
+        for count in range(200):
+            yield Command(Phase.TESTING, output=50 + count % 2)
+        raise Unfit("it ran its course")
+
+    async def unevenly(link, tags, read=SimulatedLink.read):
+        readings = await read(link, tags)
+        await asyncio.sleep(random.choice([0.001, 0.001, 0.15]))
+        return readings
+
+    random = Random(1)
+    monkeypatch.setattr("edgetune.service.runner.begin", to_and_fro)
+    monkeypatch.setattr(SimulatedLink, "read", unevenly)
+    async with Site(tmp_path).running() as bench:
+        job = await bench.after(await bench.start())
+    assert job.reason == "It ran its course."

@@ -14,6 +14,13 @@ from tests.hil.harness import wait_for
 COUNTS = (250, 1000)
 
 
+def listing_cpu(service, times):
+    before = cpu_seconds(service.process.pid)
+    for _ in range(times):
+        service.request("GET", "/loops")
+    return (cpu_seconds(service.process.pid) - before) / times
+
+
 def standing_by(tables, count, seconds):
     loops = dict(sorted(tables["loops"].items())[:count])
     with unstarted_service(tables | {"loops": loops}) as service:
@@ -27,10 +34,7 @@ def standing_by(tables, count, seconds):
             before = cpu_seconds(pid)
             time.sleep(seconds)
             cpu = (cpu_seconds(pid) - before) / seconds
-            before = cpu_seconds(pid)
-            for _ in range(20):
-                service.request("GET", "/loops")
-            listing = (cpu_seconds(pid) - before) / 20
+            listing = min(listing_cpu(service, 10_000 // count) for _ in range(7))
             memory = psutil.Process(pid).memory_info().rss
     return {"ready": ready, "read": read}, {
         "CPU to start": (starting, lambda value: f"{value:.2f} s"),
