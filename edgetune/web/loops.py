@@ -3,6 +3,7 @@
 import asyncio
 from enum import StrEnum
 from typing import Annotated
+from weakref import WeakKeyDictionary
 
 from fastapi import APIRouter, Query, Response
 from pydantic import Field
@@ -29,6 +30,7 @@ from edgetune.web.problems import documented
 
 router = APIRouter(tags=["loops"])
 _HANDFUL = 10  # loops listed between turns for sampling, which a long list would hold up
+_listings: WeakKeyDictionary[Desk, tuple[object, str]] = WeakKeyDictionary()
 
 
 class LinkState(StrEnum):
@@ -111,13 +113,23 @@ def _view(desk: Desk, job: Job | None) -> LoopView:
     )
 
 
+def _listed(desk: Desk, job: Job | None) -> str:
+    """A view as JSON. Of many idle loops, most have only aged since they were last listed."""
+    plate = desk.plate
+    sources = (plate.latest, plate.latest_full, plate.station.fault, job)
+    if desk not in _listings or _listings[desk][0] != sources:
+        _listings[desk] = sources, _view(desk, job).model_dump_json(exclude={"age"})
+    age = "null" if plate.latest is None else now() - plate.latest.time
+    return f'{_listings[desk][1].removesuffix("}")},"age":{age}}}'
+
+
 @router.get("/loops", response_model=list[LoopView])
 async def list_loops(service: TheService) -> Response:
     """As they were last polled. `age` says how long ago that was."""
     jobs = _foremost_jobs(list(service.ledger.open.values()))
     views = []
     for name, desk in service.desks.items():
-        views.append(_view(desk, jobs.get(name)).model_dump_json())
+        views.append(_listed(desk, jobs.get(name)))
         if len(views) % _HANDFUL == 0:
             await asyncio.sleep(0)
     return Response(f"[{','.join(views)}]", media_type="application/json")

@@ -252,3 +252,15 @@ def test_every_answer_forbids_foreign_and_inline_content(service, path):
     sources = dict(directive.split(" ", 1) for directive in policy.split("; "))
     assert sources["default-src"] == sources["frame-ancestors"] == "'none'"
     assert sources["script-src"] == sources["style-src"] == sources["connect-src"] == "'self'"
+
+
+def test_the_list_of_loops_ages_and_follows_the_plc(sim, service):
+    def listed():
+        return next(loop for loop in service.get("/loops") if loop["id"] == "SLOW")
+
+    assert listed().keys() == service.get("/loops/SLOW").keys()
+    assert len({listed()["age"] for _ in range(3)}) == 3
+    before = listed()["sp"]
+    for setpoint in (before + 1, before):
+        sim.set("SLOW.SP", setpoint)
+        wait_for(lambda setpoint=setpoint: listed()["sp"] == setpoint)

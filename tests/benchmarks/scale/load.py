@@ -43,7 +43,7 @@ class Plant:
         del self.plc_of[SUBJECT]
         self.jobs = {}  # of running tests, by loop
         self.started, self.aborted = [], set()
-        self.counts, self.refusals, self.peak_memory = [], 0, 0
+        self.counts, self.refusals, self.peak_memory = [], [], 0
         self._rested = dict.fromkeys(self.plc_of, 0.0)
         self._lock = threading.Lock()
 
@@ -55,16 +55,17 @@ class Plant:
                 self._forget(name)
             self.counts.append(len(self.jobs))
             free = [name for name in self.plc_of if states.get(name) not in TESTING]
-            refused = self.refusals
+            refused = len(self.refusals)
             for name in sorted(free, key=self._rested.get):
-                if self.refusals == refused:
+                if len(self.refusals) == refused:
                     self._start(name)
         self.peak_memory = max(self.peak_memory, resident(self.service.process.pid))
 
     def _start(self, name):
         if Counter(map(self.plc_of.get, self.jobs))[self.plc_of[name]] < TESTS // 2:
             response = self.service.request("POST", f"/loops/{name}/jobs")
-            self.refusals += response.status_code == 503
+            if response.status_code == 503:
+                self.refusals.append(response.json()["detail"])
             if response.is_success:
                 self.jobs[name] = response.json()["id"]
                 self.started.append(self.jobs[name])
@@ -264,9 +265,9 @@ def _lateness_rows(counts, stamps, polls):
 
 def _ended_row(site):
     reasons = site.ended_unasked()
-    for reason, count in Counter(reasons).most_common(5):
+    for reason, count in Counter(reasons + site.refusals).most_common(5):
         say(f"  {count} × {reason}")
-    measured = f"{len(reasons)} of {len(site.started)}; {site.refusals} starts refused"
+    measured = f"{len(reasons)} of {len(site.started)}; {len(site.refusals)} starts refused"
     return Row("Tests aborted unasked", "none", measured, not reasons)
 
 
