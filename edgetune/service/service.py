@@ -40,7 +40,7 @@ from edgetune.service.writeback import same_tuning
 STOP_GRACE = 15.0  # seconds for loops to be handed back when the service stops
 ANSWER_WAIT = 20.0  # seconds for which a request waits to see what it set in motion
 OVERLOAD = 0.25  # average lateness of samples, as a share of their period
-LONG_LINE = 0.05  # seconds, at the turnstile
+LONG_LINE = 0.15  # seconds at the turnstile: well short of the second that would abort a test
 CROWD = 32  # loops
 STOPPING = "the service is stopping"
 

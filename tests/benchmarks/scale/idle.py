@@ -40,7 +40,7 @@ def standing_by(tables, count, seconds):
         "CPU to start": (starting, lambda value: f"{value:.2f} s"),
         "CPU at rest": (cpu, lambda value: f"{value:.1%}"),
         "memory": (memory, lambda value: f"{value / MB:.0f} MB"),
-        "CPU for `GET /loops`": (listing, ms),
+        "CPU for `GET /loops`, asked again and again": (listing, ms),
     }
 
 
