@@ -9,7 +9,7 @@ import numpy as np
 from edgetune.control.model import Floats
 from edgetune.experiments.shapes import step_responses
 
-ROUGH = np.float32  # twice as fast, and far finer than the bank
+ROUGH = np.float32  # over twice as fast, and far finer than the bank
 MEMBERS = 16
 DOUBT = 12.0  # the rise in χ² within which a model is plausible
 MISFIT = 0.5  # and a share of the best misfit, since no model in the bank is exact

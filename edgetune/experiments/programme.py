@@ -20,7 +20,7 @@ class Round:
 
     depths: tuple[float, ...]  # of each stroke
     lingers: bool = False
-    watched: bool = False  # ask during it instead, from the moment the last peak has been seen
+    watched: bool = False  # ask during it instead, from when its first turn has shown
 
 
 def run(rig: Rig, rounds: Sequence[Round]) -> Moves[tuple[str, ...]]:
