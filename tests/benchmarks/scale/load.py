@@ -234,8 +234,8 @@ def full_load(quick):
             _load_row(site, len(early) + len(late)),
             *_lateness_rows(counts, stamps, polls),
             _ended_row(site),
-            _polling_row(*polling),
-            Row("The service's whole CPU, with every test moving its loop", "", _cpu(*testing)),
+            _cpu_row("Polling CPU, with every test listening", *polling),
+            _cpu_row("The service's whole CPU, with every test moving its loop", *testing),
             _memory_row(site.peak_memory),
             *_abort_rows(*delays),
         ]
@@ -271,15 +271,9 @@ def _ended_row(site):
     return Row("Tests aborted unasked", "none", measured, not reasons)
 
 
-def _cpu(tests, service, bare):
-    return f"{service / bare:.2f} ×: {service:.1%} of a core against {bare:.1%}; {tests} tests"
-
-
-def _polling_row(tests, service, bare):
-    measure, holds = "Polling CPU, with every test listening", service <= 2 * bare
-    return Row(
-        measure, "≤ 2 × the bare clients'", _cpu(tests, service, bare), holds and tests == TESTS
-    )
+def _cpu_row(measure, tests, service, bare):
+    measured = f"{service / bare:.2f} ×: {service:.1%} of a core against {bare:.1%}; {tests} tests"
+    return Row(measure, "≤ 2 × the bare clients'", measured, service <= 2 * bare and tests == TESTS)
 
 
 def _memory_row(memory):
@@ -288,12 +282,12 @@ def _memory_row(memory):
 
 
 def _abort_rows(first, automatic):
-    def measured(delays):
-        return f"{ms(percentile(delays))}; median {ms(percentile(delays, 0.5))} of {len(delays)}"
-
-    measure = "Abort request to the output's restoring write, 99th percentile"
-    yield Row(measure, "≤ 200 ms", measured(first), percentile(first) <= 0.2)
-    yield Row("Abort request to automatic, 99th percentile", "", measured(automatic))
+    for what, delays in (("the output's restoring write", first), ("automatic", automatic)):
+        measured = (
+            f"{ms(percentile(delays))}; median {ms(percentile(delays, 0.5))} of {len(delays)}"
+        )
+        holds = percentile(delays) <= 0.2
+        yield Row(f"Abort request to {what}, 99th percentile", "≤ 200 ms", measured, holds)
 
 
 def past_capacity(quick):
