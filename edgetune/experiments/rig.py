@@ -88,9 +88,9 @@ class Rig:
         """Spend one sample at `level`, or on the way to it."""
         self.level = self.lever.toward(level, self.level, self.sample)
         output, setpoint = self.lever.positions(self.level)
-        if asking := bisect(self._asks, self.time) > 0:
-            self._asks = [due for due in self._asks if due > self.time]
-        seen = yield Command(phase, output, setpoint, asking, self.progress)
+        due = bisect(self._asks, self.time)
+        del self._asks[:due]
+        seen = yield Command(phase, output, setpoint, due > 0, self.progress)
         self.sample, self.stale = seen.sample, seen.stale
         self.estimate = seen.estimate or self.estimate
         self.pv = self._despike(seen.sample.pv) - self.rest.pv

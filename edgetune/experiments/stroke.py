@@ -150,12 +150,12 @@ def _revised(
     nearly_there = bool(np.any(soon >= mark))
     if size > 0 and nearly_there and not overshooting:
         return size
+    if size and overshooting:
+        return _safe_size(rig, forecast, side, mark, abs(size) * LADDER)
     overdue = elapsed > OVERDUE * max(rig.strokes)
     largest = _largest(rig, side, overdue)
     sizes = (largest if overdue else min(largest, _trusted(rig, forecast))) * LADDER
-    if size and overshooting:
-        sizes = abs(size) * LADDER
-    elif size:
+    if size:
         sizes = np.append(sizes[sizes > WORTH_RAISING * size], size)
     return _safe_size(rig, forecast, side, mark, sizes)
 

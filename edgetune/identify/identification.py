@@ -41,7 +41,7 @@ class Identification:
     ultimate: Ultimate | None = None  # of the model, sampled as the record is
     describing_function: Ultimate | None = None  # only from a relay test
     plausible: tuple[Model, ...] = ()  # others that the record does not rule out
-    remote: tuple[Model, ...] = ()  # those that fit as well, but suppose something unlikely
+    remote: tuple[Model, ...] = ()  # of a quick fit: as close, but supposing something unlikely
     # Over the plausible models: gain, time_constant, delay, ku and tu. An end may be infinite.
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -105,7 +105,7 @@ def identify(record: Record, sign: int | None = None, *, quick: bool = False) ->
         ultimate=edge,
         describing_function=describing_function(record, fit.sign),
         plausible=plausible,
-        remote=tuple(other.model for other in search.outpriced(closest)),
+        remote=tuple(other.model for other in search.outpriced(closest)) if quick else (),
         intervals=intervals,
         warnings=warnings,
         fitted=fitted,

@@ -151,7 +151,8 @@ class Simulator:
             stdout=subprocess.PIPE,
             env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
             # Ctrl-C must leave the PLCs running while their clients hand the loops back.
-            process_group=0,  # Ctrl-C is for the owner; a session of its own would outrank it
+            # Not a new session, to which Linux would give as much time as to all the clients.
+            process_group=0,
             creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
         arguments = (self.process.stdout, self._replies)
