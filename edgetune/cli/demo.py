@@ -25,6 +25,8 @@ DESCRIPTIONS = {
 }
 AUTO_JOBS = {"TIC-101": "pid", "TIC-201": "pi"}
 PROBATION = {True: 3.0, False: 20.0}  # seconds, with and without --auto
+# Seconds between polls: five scans. Polling once a scan can land on its edge, and blur the model.
+SAMPLE_TIME = 0.1
 
 
 @app.command()
@@ -75,7 +77,8 @@ def _plant(port: int, probation: float) -> Iterator[tuple["Config", str]]:
             plcs = stack.enter_context(Simulator(rig))
         tables = plcs.config()
         for name, loop in tables["loops"].items():
-            loop |= {"description": DESCRIPTIONS[name], "probation": probation}
+            loop["description"] = DESCRIPTIONS[name]
+            loop |= {"sample_time": SAMPLE_TIME, "probation": probation}
         config = parse_config({"service": {"listen": f"127.0.0.1:{port}"}, **tables}, Path(folder))
         with closing(connect(config.service.data_dir)) as db, transaction(db):
             token = users.add(db, "demo", users.Role.ENGINEER, audit.SERVICE)

@@ -23,7 +23,8 @@ def test_auto_tunes_a_heater_over_opc_ua_and_a_cooler_over_modbus():
     done = subprocess.run(
         [*COMMAND, "--auto"], capture_output=True, encoding="utf-8", timeout=2 * PATIENCE
     )
-    assert done.returncode == 0, done.stdout + done.stderr
+    print(done.stdout)  # pytest shows it if anything below fails
+    assert done.returncode == 0, done.stderr
     assert re.search(r"TIC-101 .*heating.* opc\.tcp://127\.0\.0\.1", done.stdout)
     assert re.search(r"TIC-201 .*cooling.* modbus\+tcp://127\.0\.0\.1", done.stdout)
     for loop in ("TIC-101", "TIC-201"):
@@ -58,7 +59,8 @@ def test_the_link_signs_in_to_four_loops_and_a_signal_ends_it():
 @pytest.mark.parametrize("name", demo.DESCRIPTIONS)
 @virtual
 async def test_each_loop_is_tuned_within_a_minute_of_plant_time(tmp_path, name):
-    async with Site(tmp_path, LOOPS[name].model_dump()).running() as bench:
+    site = Site(tmp_path, LOOPS[name].model_dump(), table={"sample_time": demo.SAMPLE_TIME})
+    async with site.running() as bench:
         job = await bench.proposed(loop=name)
     assert job.duration < 50  # which leaves time for the analysis
     assert job.proposal.worthwhile
