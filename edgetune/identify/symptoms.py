@@ -80,7 +80,7 @@ def of_timing(record: Record) -> str | None:
     return (
         f"{stalls.sum()} samples repeat the one before while the PV is moving: it is read about "
         "as often as it is updated. That blurs the static gain, and hides any valve fault or "
-        "disturbance. Sample twice as fast, or half as fast."
+        "disturbance. Repeat the test, sampling four times or more between updates."
     )
 
 
@@ -88,7 +88,8 @@ def of_disturbances(fit: Fit, origin: float) -> Iterator[str]:
     series, troubles, values = fit.series, fit.hypothesis.troubles, fit.values
     effects = list(fit.weights[2:, None] * fit.curves[2:])
     least = WORTH_TELLING * np.ptp(series.pv)
-    if Trouble.LOAD in troubles and np.ptp(effects.pop(0)) > least:
+    # A load that shows only in the last few samples cannot be told from noise.
+    if Trouble.LOAD in troubles and np.ptp(effects.pop(0)[:-NOISE_REACH]) > least:
         size = fit.weights[2] / fit.weights[0] * series.op_scale
         time = series.start - origin + (values["load_time"] - values["delay"]) * series.step
         yield (

@@ -192,6 +192,14 @@ def test_polls_on_the_edge_of_a_scan_are_named_and_nothing_else_is_blamed(record
     assert found.ultimate.ku == pytest.approx(ultimate(TWO_LAGS, 1.0).ku, rel=0.1)
 
 
+def test_a_stray_reading_at_the_very_end_is_not_called_a_load(record):
+    pv = record.pv.copy()
+    pv[-4:] += 0.1 * np.ptp(pv) * np.linspace(0.25, 1, 4)
+    found = identify(replace(record, pv=pv))
+    assert not warned(found, "load step")
+    assert_close(found, TWO_LAGS)
+
+
 def test_backlash_is_measured_and_allowed_for():
     position = 0.0
 
