@@ -3,8 +3,12 @@
 python -m tests.benchmarks.analysis
 """
 
+import os
 import time
 from statistics import median
+
+# As the command does: further threads only spin, and would be counted as work.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from edgetune.control.pid import Target
 from edgetune.identify.identification import identify
