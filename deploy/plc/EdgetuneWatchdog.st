@@ -54,6 +54,7 @@ IF Restoring THEN
     (* The block has had one scan at the old output, so automatic resumes from it. *)
     RestoreMode := NOT KeepMode;
     RestoreOutput := NOT KeepMode AND SavedMode = ManualMode;
+    RestoreSetpoint := NOT KeepSetpoint;    (* again: in manual it may have tracked the PV *)
     Restoring := FALSE;
     Heartbeat := 0;
     LastBeat := 0;

@@ -13,6 +13,7 @@ class Sample:
     pv: float
     sp: float
     op: float
+    lag: float = 0.0  # seconds by which the values may be older than `time`, as far as is known
 
 
 @dataclass(frozen=True, eq=False)

@@ -110,6 +110,7 @@ class Guard:
     def _check_following(self, sample: Sample) -> None:
         """The output must lie among the commands that may still be on their way."""
         latency = max(2 * (self._setup.target.scan_time + self._setup.sample_time), LEAST_LATENCY)
+        latency += sample.lag
         while len(self._outputs) > 1 and self._outputs[1][0] < sample.time - latency:
             self._outputs.popleft()
         asked = [value for _, value in self._outputs]

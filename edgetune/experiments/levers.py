@@ -125,7 +125,7 @@ class SetpointLever:
 
     def toward(self, wanted: float, level: float, sample: Sample) -> float:
         sample_time, scan_time = self._setup.sample_time, self._setup.target.scan_time
-        if sample.time - self._moved_at < scan_time - sample_time / 2:
+        if sample.time - self._moved_at < scan_time + sample.lag - sample_time / 2:
             return level  # the last move's kick is not yet to be seen
         wanted = min(max(wanted, -self.reach(-1)), self.reach(1))
         output, stride = self._output.read(sample), self.rate * max(sample_time, scan_time)

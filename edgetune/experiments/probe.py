@@ -13,6 +13,7 @@ CLIMB = 0.25  # of the time limit: the latest that the move may reach its full s
 STAIR = 1.15  # the move grows by stairs, not by a write at every sample
 CONFIRMATIONS = 3  # samples; all that follows is sized from this answer, so it must be real
 WRONG_WAY = 0.15  # of the PV's room
+RESET_DELAYS = 8.0  # an integrator's integral time over its delay, in SIMC (Skogestad, 2003)
 
 Schedule = Callable[[float], float]  # the size of the move, by seconds since it began
 
@@ -31,9 +32,14 @@ def output_schedule(rig: Rig) -> Schedule:
         error = IMAGINED_ERROR * min(rig.room(1), rig.room(-1))
         start, integral_time = min(abs(present.kc) * error, LARGEST_START * reach), present.ti
     climb = CLIMB * rig.setup.limits.max_duration
-    return lambda elapsed: (
-        start * max(1 + elapsed / integral_time, math.pow(reach / start, elapsed / climb))
-    )
+
+    def size(elapsed: float) -> float:
+        # The block sees the PV at once and the test does not, so that controller is detuned.
+        detuning = 1 + RESET_DELAYS * rig.sample.lag / integral_time
+        first, reset = start / detuning, integral_time * detuning
+        return first * max(1 + elapsed / reset, math.pow(reach / first, elapsed / climb))
+
+    return size
 
 
 def probe(rig: Rig, schedule: Schedule) -> Moves[None]:
@@ -41,7 +47,7 @@ def probe(rig: Rig, schedule: Schedule) -> Moves[None]:
     side, began = rig.lead, rig.time
     size = min(schedule(0.0), rig.lever.reach(side))
     wrong_way = max(rig.hysteresis, WRONG_WAY * rig.room(-side))
-    answered_for = 0
+    answered_for, obeyed = 0, False
     while answered_for < CONFIRMATIONS:
         if rig.out_of_time:
             raise Trip("The PV does not answer the test's moves. Check the valve and the sensor.")
@@ -50,6 +56,9 @@ def probe(rig: Rig, schedule: Schedule) -> Moves[None]:
         if wanted > STAIR * size and -side * rig.pv < wrong_way:
             size = min(wanted, rig.lever.reach(side))
         yield from rig.hold(side * size, Phase.PROBING)
+        obeyed = obeyed or not rig.stale
+        if rig.sample.lag and not obeyed:  # taking the loop is slow, and has shown the lag
+            began, size, rig.level = rig.time, min(schedule(0.0), size), 0.0
         answered_for = answered_for + 1 if side * rig.pv > rig.hysteresis else 0
     rig.answered_by = rig.time - began
     rig.strokes.append(rig.answered_by)

@@ -36,6 +36,8 @@ class Block:
         polled = {"pv", "sp", "op", "heartbeat", "permit"}
         polled.update(profile.mode_roles, profile.output_roles)
         self.live = tuple(role for role in self.readable if role in polled)
+        self.mode_roles = tuple(role for role in profile.mode_roles if role in tags)
+        self.has_latches = bool(profile.latches)
         self.no_manual = self._why_no_manual()
         self.advisory = self._why_advisory()
         self._no_setpoint = self._unacknowledged("setpoint")
@@ -46,6 +48,11 @@ class Block:
     @property
     def parameters(self) -> Mapping[str, Parameter]:
         return self._notation.parameters
+
+    @property
+    def law(self) -> Mapping[str, str]:
+        keys = ("form", "gain", "integral", "derivative")
+        return {key: unit for key in keys if (unit := getattr(self._notation.law, key))}
 
     def status(self, values: Values) -> Status:
         pv_span, op_span = self._notation.pv_span, self._notation.op_span
@@ -117,8 +124,11 @@ class Block:
             raise Unusable(reason)
         return self._planner(full).aim(self._notation.pv_span.units(setpoint))
 
-    def release(self, found: Values, full: Values) -> Plan:
-        return self._planner(full).release(found)
+    def release(self, found: Values, full: Values, *, maybe_manual: bool = False) -> Plan:
+        return self._planner(full).release(found, maybe_manual)
+
+    def unlatch(self, found: Values, full: Values) -> Plan:
+        return self._planner(full).unlatch(found)
 
     def _planner(self, full: Values) -> Planner:
         scans = 1

@@ -7,6 +7,7 @@ from typing import Literal, Protocol
 from edgetune.plc.faults import ConfigError, Fault
 from edgetune.plc.link import Link, Tag
 from edgetune.plc.modbus.endpoint import ModbusEndpoint
+from edgetune.plc.modbus.line import TcpLine
 from edgetune.plc.modbus.tag import ModbusTag, Order
 from edgetune.plc.opcua.endpoint import OpcUaEndpoint
 from edgetune.plc.opcua.tag import OpcUaTag
@@ -58,6 +59,15 @@ def parse_endpoint(table: Mapping[str, object], base: Path, data_dir: Path) -> E
     expected = "expected a URL that starts with " + " or ".join(f"{s}://" for s in _SCHEMES)
     fault = Fault("url", expected if "url" in table else f"missing; {expected}")
     raise ConfigError([fault, *_faults_besides_url(table, base, data_dir)])
+
+
+def device_of(endpoint: Endpoint) -> str:
+    """What tells one PLC from another, whatever its name. Jobs store it, so it is for ever."""
+    if not isinstance(endpoint, ModbusEndpoint):
+        return endpoint.url.rstrip("/")
+    line = endpoint.line
+    place = f"{line.host.lower()}:{line.port}" if isinstance(line, TcpLine) else line.device
+    return f"Modbus unit {endpoint.unit} at {place}"
 
 
 def hold_up(name: str, plcs: Mapping[str, Endpoint]) -> float:

@@ -60,10 +60,12 @@ class Planner:
         write = self._write(role, setpoint)
         return (*self._enter("setpoint"), write, *wait, *self._leave("setpoint", self.now))
 
-    def release(self, found: Values) -> Plan:
+    def release(self, found: Values, maybe_manual: bool = False) -> Plan:
         """The manual output that was found may be far from the output, and would move a block
         that refused its mode. So it goes back only in a second plan, once that mode shows."""
         mode, present = mode_of(self.profile, found), mode_of(self.profile, self.now)
+        if maybe_manual:
+            present = Mode.MANUAL
         if mode == Mode.OTHER:
             raise Unusable("the block was found in a mode that the profile cannot restore")
         if mode == Mode.MANUAL:
@@ -78,6 +80,17 @@ class Planner:
         if not back and all(look_up(x.tag, self.now) == look_up(x.tag, found) for x in latches):
             return ()
         return (*self._enter("manual"), *back, *self._leave("manual", found))
+
+    def unlatch(self, found: Values) -> Plan:
+        """A later latch may need an earlier one, such as the permission to write, to be set."""
+        latches = [
+            latch
+            for latch in self.profile.latches.values()
+            if look_up(latch.tag, found) not in (None, latch.value)
+        ]
+        while latches and look_up(latches[-1].tag, self.now) != latches[-1].value:
+            latches.pop()
+        return (*self._set(latches), *self._put_back(latches, found))
 
     def retune(self, tuning: Values, order: Iterable[str]) -> Plan:
         changes = {
@@ -196,12 +209,18 @@ class Planner:
         return [latch for latch in self.profile.latches.values() if purpose in latch.during]
 
     def _enter(self, purpose: Purpose) -> Steps:
-        for latch in self._latches(purpose):
+        return self._set(self._latches(purpose))
+
+    def _leave(self, purpose: Purpose, found: Values) -> Steps:
+        return self._put_back(self._latches(purpose), found)
+
+    def _set(self, latches: list[Latch]) -> Steps:
+        for latch in latches:
             if look_up(latch.tag, self.now) != latch.value:
                 yield from self._steps(latch.enter or [Step(set=latch.tag, to=latch.value)])
 
-    def _leave(self, purpose: Purpose, found: Values) -> Steps:
-        for latch in reversed(self._latches(purpose)):
+    def _put_back(self, latches: list[Latch], found: Values) -> Steps:
+        for latch in reversed(latches):
             was = look_up(latch.tag, found)
             if was is not None and was != latch.value:
                 yield from self._steps(latch.leave or [Step(set=latch.tag, to=was)])

@@ -100,11 +100,19 @@ class Controller(Protocol):
     def profile(self) -> str: ...
 
     @property
+    def law(self) -> Mapping[str, str]:
+        """The form and units that give the parameters their meaning, by configuration key."""
+
+    @property
     def tags(self) -> Mapping[str, Tag]: ...
 
     @property
     def live(self) -> tuple[str, ...]:
         """The roles polled at each sample: those `status` needs, `heartbeat` and `permit`."""
+
+    @property
+    def mode_roles(self) -> tuple[str, ...]:
+        """The roles from which `status` reads the mode."""
 
     @property
     def readable(self) -> tuple[str, ...]:
@@ -124,6 +132,10 @@ class Controller(Protocol):
     @property
     def no_manual(self) -> str | None:
         """Why edgetune may not take this block into manual, if it may not."""
+
+    @property
+    def has_latches(self) -> bool:
+        """Whether `unlatch` can ever have anything to do."""
 
     @property
     def retuning(self) -> Retuning: ...
@@ -166,6 +178,12 @@ class Controller(Protocol):
     def aim(self, setpoint: float, full: Values) -> Plan:
         """Set the setpoint of a block in automatic."""
 
-    def release(self, found: Values, full: Values) -> Plan:
+    def release(self, found: Values, full: Values, *, maybe_manual: bool = False) -> Plan:
         """Undo `take` and `drive`: the output first, then the mode (cascade as cascade), as in
-        the full values `found` before them. Once that mode shows, it plans only the tidying up."""
+        the full values `found` before them. Once that mode shows, it plans only the tidying up.
+
+        With `maybe_manual` the block is taken to be in manual, whatever `full` shows.
+        """
+
+    def unlatch(self, found: Values, full: Values) -> Plan:
+        """Put back every setting that a plan changes only for as long as it writes."""

@@ -34,10 +34,12 @@ class SimulatedLink:
 
     async def read(self, tags: Sequence[Tag]) -> list[Reading]:
         self._catch_up()
+        self._plc.begin_read()
         return [self._read(str(tag)) for tag in tags]
 
     def _read(self, name: str) -> Reading:
-        value, quality = float(self._plc.read(name)), self._plc.quality(name)
+        served, quality = self._plc.served(name)
+        value = float(served)
         if quality != "good":
             return Reading(math.nan, f"its quality is {quality}")
         return Reading(value, None if math.isfinite(value) else "it is not a number (NaN)")

@@ -33,6 +33,19 @@ DEAD_ZONES = (0.05, 0.1, 0.2, 0.4)  # % of span
 ERROR_BIAS = 0.25  # % of span: what rounding or a dead zone may hide of the error
 
 
+def follows(record: Record, pid: Pid, target: Target) -> bool:
+    """Whether the record shows the configured gain and integral time. A quiet one does not."""
+    target = replace(target, scan_time=max(target.scan_time, _shortest_hold(record)))
+    trace = _Trace.of(record, target.scan_time)
+    if trace is None or not pid.kc or trace.support < MIN_SUPPORT:
+        return False
+    fit = min(_other_pids(trace, pid, target), key=lambda fit: fit.rms)
+    shown = [(fit.gain, 1.0), *([(fit.reset, 1 / pid.ti)] if math.isfinite(pid.ti) else [])]
+    return fit.rms < EXPLAINED * trace.movement and all(
+        estimate.may_be(value) and estimate.error < value / 2 for estimate, value in shown
+    )
+
+
 def mismatch(record: Record, pid: Pid, target: Target, pv_span: Span, op_span: Span) -> str | None:
     """The likely cause of a clear mismatch; None if there is none, or too little to tell."""
     target = replace(target, scan_time=max(target.scan_time, _shortest_hold(record)))

@@ -1,6 +1,8 @@
 """A job from approval on: write-back, probation, and the rollback that either may lead to."""
 
 import asyncio
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import astuple
 from datetime import UTC, datetime
 from functools import partial
@@ -8,17 +10,20 @@ from typing import Any
 
 from edgetune.experiments.protocol import Trip
 from edgetune.plc.link import LinkDown
-from edgetune.plc.protocol import Mode
+from edgetune.plc.protocol import Mode, Values
 from edgetune.service import checks, journal
 from edgetune.service.audit import SERVICE
 from edgetune.service.custody import Custody
-from edgetune.service.desk import Activity, Desk, Stopped, sentence
-from edgetune.service.documents import Job, State
+from edgetune.service.desk import Activity, Desk
+from edgetune.service.documents import Job, Pending, State
+from edgetune.service.ending import left_alone
 from edgetune.service.errors import Conflict, Unavailable
-from edgetune.service.faceplate import same
+from edgetune.service.faceplate import StaleReads, WriteFailed
+from edgetune.service.failures import Stopped, sentence
+from edgetune.service.freshness import same
 from edgetune.service.journal import Retune
 from edgetune.service.ledger import event
-from edgetune.service.probation import watch
+from edgetune.service.probation import Retuned, Watch
 from edgetune.service.station import Poll
 from edgetune.service.writeback import (
     Result,
@@ -29,6 +34,18 @@ from edgetune.service.writeback import (
     same_tuning,
     through_manual,
 )
+
+MISBEHAVED = "the new tuning misbehaved"  # for a job of the first release, which stored no cause
+NOT_NEEDED = ("pv", "op", "permit", "heartbeat")  # a rollback goes ahead though these are bad
+
+
+@contextmanager
+def reachable() -> Iterator[None]:
+    """Turns a PLC that cannot be read into Unavailable."""
+    try:
+        yield
+    except (LinkDown, StaleReads) as error:
+        raise Unavailable(f"the PLC cannot be reached: {error}") from error
 
 
 def _tunings(job: Job) -> tuple[dict[str, float], dict[str, float]]:
@@ -49,7 +66,8 @@ class Changeover:
         """Begin the write-back. Raises Conflict or Unavailable, having written nothing."""
         assert job.proposal is not None
         old, new = _tunings(job)
-        poll = await self._look(job)
+        with reachable():
+            poll = await self._look(job)
         if objections := checks.block_objections(self._plate, poll):
             raise Conflict("; ".join(objections))
         if outdated := self._outdated(job, poll):
@@ -82,39 +100,46 @@ class Changeover:
             approved_by=who,
             approved_at=datetime.now(UTC),
         )
+        await self._desk.dismiss()  # an earlier job's paused probation
         return self._launch(job, custody)
 
     async def roll_back(self, job: Job, who: str) -> Activity:
         """Begin the rollback. Raises Conflict or Unavailable, having written nothing."""
-        custody = await self._prepare_rollback(job, who)
-        if custody.entry.found.get("heartbeat", 0) != 0:
+        try:
+            with reachable():
+                custody = await self._prepare_rollback(job, who)
+        except WriteFailed as error:
+            raise Conflict(str(error)) from error
+        if abs(custody.entry.found.get("heartbeat", 0)) > 0:
             raise Conflict("the heartbeat tag is not 0, so something else is holding the loop")
-        if not through_manual(self._desk.loop):
+        running = self._desk.activity
+        if not (through_manual(self._desk.loop) or (running and running.tripped)):
             await self._quiet(job)  # a bump is no reason to keep a tuning that must go
         job = await self._ledger.promise(
             job,
             partial(journal.keep, entry=custody.entry),
             event(who, "rollback.asked", job),
             state=State.APPLYING,
-            reason=f"Rolled back by {who}.",
+            reason=f"{who} has asked for a rollback.",
+            probation_over=job.state not in (State.PROBATION, State.NEEDS_ATTENTION)
+            or job.probation_over,
+            written=job.written or job.state in (State.PROBATION, State.APPLIED),
+            pending=None,
         )
+        if running and running.tripped and running.job_id == job.id:
+            job = self._ledger.update(job, rollback_cause=running.tripped)
         await self._desk.dismiss()
         return self._launch(job, custody)
 
     async def _look(self, job: Job) -> Poll:
-        assert job.basis is not None
-        if moved := self._desk.loop.readdressed(job.basis.addresses):
-            raise Conflict(f"the configuration now has other tags for {', '.join(moved)}")
-        try:
-            return await self._plate.read()
-        except LinkDown as error:
-            raise Unavailable(f"the PLC cannot be reached: {error}") from error
+        """Raises Conflict, LinkDown or StaleReads."""
+        if changed := self._desk.loop.changed_for(job):
+            raise Conflict(changed)
+        return await self._plate.read()
 
     async def _quiet(self, job: Job) -> bool:
-        try:
+        with reachable():
             return await quiet_moment(self._plate, *_tunings(job))
-        except LinkDown as error:
-            raise Unavailable(f"the PLC cannot be reached: {error}") from error
 
     def _outdated(self, job: Job, poll: Poll) -> str | None:
         assert job.proposal is not None
@@ -138,9 +163,13 @@ class Changeover:
     async def _prepare_rollback(self, job: Job, who: str) -> Custody:
         old, new = _tunings(job)
         poll = await self._look(job)
-        if fault := self._plate.faults(poll, but=("pv", "op", "permit")):
-            raise Conflict(fault)
-        if not same_tuning(tuning := self._controller.tuning(poll.values), new):
+        if fault := self._plate.faults(poll, but=NOT_NEEDED):
+            raise WriteFailed(fault)
+        tuning = self._controller.tuning(poll.values)
+        mixed = all(same(v, old[role]) or same(v, new[role]) for role, v in tuning.items())
+        # A mix is edgetune's own only if its write-back did not come to a confirmed end.
+        unsettled = who != SERVICE and job.state in (State.NEEDS_ATTENTION, State.ABORTED)
+        if not (same_tuning(tuning, new) or same_tuning(tuning, old) or (mixed and unsettled)):
             raise Conflict(
                 f"somebody has changed the tuning since it was written, to "
                 f"{named(self._controller, tuning)}; nothing was overwritten"
@@ -176,82 +205,138 @@ class Changeover:
             result = await self._desk.insist(job, settle, writeback.trouble, by_hand)
         finally:
             await custody.heartbeat.stop()
-        changes = self._verdict(job, writeback, result)
-        if changes["state"] is State.NEEDS_ATTENTION or result.left:
-            changes |= {"state": State.NEEDS_ATTENTION, "by_hand": by_hand}
-        if result.left:
-            left = f"The loop's mode was left alone, because {result.left}."
-            changes["reason"] = f"{changes['reason'] or ''} {left}".strip()
+        state, reason = self._verdict(job, writeback, result)
         before = retune.new if retune.rollback else retune.old
-        job = self._ledger.update(
-            job,
+        also = (
             partial(journal.close, loop=self._desk.loop.id),
             custody.event("tuning.confirmed", old=before, new=dict(result.tuning)),
-            **{"by_hand": {}, "progress": 0.0, **changes},
         )
-        if job.state is State.PROBATION:
+        changes: dict[str, Any] = {
+            "progress": 0.0,
+            "pending": None,
+            "written": job.written or retune.rollback or same_tuning(result.tuning, retune.new),
+            "warnings": tuple(dict.fromkeys((*job.warnings, *custody.warnings))),
+        }
+        if state is State.NEEDS_ATTENTION or result.left:
+            reason = f"{reason or ''} {left_alone(result.left) if result.left else ''}".strip()
+            self._desk.flag(job, reason, *also, by_hand=by_hand, **changes)
+            return
+        job = self._ledger.update(job, *also, state=state, reason=reason, by_hand={}, **changes)
+        if state is State.PROBATION:
             await self.probation(activity, job)
 
-    def _verdict(self, job: Job, writeback: WriteBack, result: Result) -> dict[str, Any]:
+    def _verdict(self, job: Job, writeback: WriteBack, result: Result) -> tuple[State, str | None]:
         retune, trouble = writeback.retune, sentence(writeback.trouble or "the write did not hold")
         is_old, is_new = (same_tuning(result.tuning, each) for each in (retune.old, retune.new))
-        state: State
-        reason: str | None
+        automatic = writeback.who == SERVICE
+        cause = sentence(job.rollback_cause or MISBEHAVED)
+        if writeback.lost_edit:
+            return State.NEEDS_ATTENTION, trouble
         if retune.rollback and is_old:
-            state, reason = State.ROLLED_BACK, job.reason
-        elif retune.rollback and writeback.who == SERVICE:
-            state = State.NEEDS_ATTENTION
-            reason = f"{job.reason} But the old values could not be restored. {trouble}"
-        elif retune.rollback and (is_new or not writeback.wrote):
-            state, reason = State.APPLIED, f"The rollback failed and changed nothing. {trouble}"
-        elif is_new:
-            state, reason = State.PROBATION, None
-        elif is_old:
-            state, reason = State.ABORTED, f"{trouble} The old values are confirmed in the PLC."
-        elif not writeback.wrote:
-            state, reason = State.REFUSED, f"{trouble} Nothing was written."
-        else:
-            holds = named(self._controller, result.tuning)
-            state = State.NEEDS_ATTENTION
-            reason = (
-                f"{trouble} The block holds {holds}, which is neither the old tuning nor the new. "
-                f"Enter the old one by hand: {named(self._controller, retune.old)}."
+            by_whom = f"Rolled back by {writeback.who}."
+            return (
+                State.ROLLED_BACK,
+                f"{cause} Rolled back automatically." if automatic else by_whom,
             )
-        return {"state": state, "reason": reason}
+        if retune.rollback and (automatic or job.rollback_cause):
+            failed = "But the old values could not be restored."
+            return State.NEEDS_ATTENTION, f"{cause} {failed} {trouble}"
+        if is_new and job.proposal is None:
+            return State.NEEDS_ATTENTION, f"{job.reason} The block runs the job's new tuning."
+        if is_new and retune.rollback:
+            state = State.APPLIED if job.probation_over else State.PROBATION
+            return state, f"The rollback failed and changed nothing. {trouble}"
+        if is_new:
+            return State.PROBATION, None
+        if is_old:
+            return State.ABORTED, f"{trouble} The old values are confirmed in the PLC."
+        if not (writeback.wrote or retune.rollback):
+            return State.REFUSED, f"{trouble} Nothing was written."
+        holds = named(self._controller, result.tuning)
+        return State.NEEDS_ATTENTION, (
+            f"{trouble} The block holds {holds}, which is neither the old tuning nor the new. "
+            f"Enter the old one by hand: {named(self._controller, retune.old)}."
+        )
+
+    async def go_on(self, activity: Activity, job: Job) -> None:
+        """Take up an approved job whose loop is not held: after a restart, a pause or a test."""
+        changes: dict[str, Any] = {"reason": None, "phase": None, "by_hand": {}, "pending": None}
+        if job.rollback_cause or job.pending is Pending.ROLLBACK or job.state is State.APPLYING:
+            await self.withdraw(activity, job, job.rollback_cause or MISBEHAVED)
+        elif job.probation_over:
+            self._ledger.update(job, state=State.APPLIED, progress=1.0, **changes)
+        else:
+            if job.state is State.PROBATION and not job.phase:
+                del changes["reason"]
+            job = self._ledger.update(job, state=State.PROBATION, **changes)
+            await self.probation(activity, job)
 
     async def probation(self, activity: Activity, job: Job) -> None:
         """Watch the new tuning, and take it back if it misbehaves."""
         activity.at_rest.set()
+        self._end_earlier_probations(job)
         try:
-            note = await activity.unless_stopped(watch(self._desk, job))
+            await activity.unless_stopped(Watch(self._desk, activity, job).run())
         except Stopped:
             return  # the next start begins the probation again
         except Trip as trip:
             await self.withdraw(activity, job, str(trip))
             return
+        except Retuned as change:
+            async with self._desk.deciding:
+                self._desk.flag(job, self._retuned(job, change.tuning), pending=None, phase=None)
+            return
         async with self._desk.deciding:
-            self._ledger.update(job, state=State.APPLIED, reason=note, progress=1.0)
+            self._pass(job, None)
+
+    def _pass(self, job: Job, reason: str | None) -> None:
+        ended = event(SERVICE, "probation.ended", job, reason=reason)
+        changes = {"progress": 1.0, "probation_over": True, "pending": None, "phase": None}
+        self._ledger.update(job, ended, state=State.APPLIED, reason=reason, **changes)
+
+    def _end_earlier_probations(self, job: Job) -> None:
+        for other in list(self._ledger.open.values()):
+            if other.loop == job.loop and other.id != job.id and other.state is State.PROBATION:
+                self._pass(other, f"Job {job.id} replaced this tuning before its probation ended.")
+
+    def _retuned(self, job: Job, tuning: Values) -> str:
+        if same_tuning(tuning, _tunings(job)[0]):
+            return (
+                "The block holds the old tuning again, which edgetune did not write. A program "
+                "download may have put it back. Enter the new values in the PLC's project too."
+            )
+        holds = named(self._controller, tuning)
+        return f"Somebody changed the tuning during its probation, to {holds}. It is not watched."
+
+    def latch(self, activity: Activity, job: Job, cause: str) -> None:
+        """From here on no request and no restart calls the rollback off. It waits for no lock."""
+        activity.paused = False
+        if not activity.tripped:
+            activity.tripped = cause
+            asked = event(SERVICE, "rollback.asked", job, reason=cause)
+            self._ledger.update(job, asked, rollback_cause=cause)
 
     async def withdraw(self, activity: Activity, job: Job, cause: str) -> None:
         """The automatic rollback, which waits for neither the disk nor a quiet moment."""
+        self.latch(activity, job, cause)
+        activity.at_rest.set()
         async with self._desk.deciding:
-            reason = f"{sentence(cause)} Rolled back automatically."
-            asked = event(SERVICE, "rollback.asked", job, reason=cause)
             activity.at_rest.clear()
-            job = self._ledger.update(job, asked, state=State.APPLYING, reason=reason)
+            reason = f"{sentence(cause)} It is being rolled back."
+            changes = {"rollback_cause": cause, "phase": None, "pending": None}
+            job = self._ledger.update(job, state=State.APPLYING, reason=reason, **changes)
+        by_hand = named(self._controller, _tunings(job)[0])
 
-        async def prepare() -> Custody:
+        async def prepare() -> Custody | Conflict:
             try:
                 return await self._prepare_rollback(job, SERVICE)
-            except Unavailable as error:
-                raise LinkDown(str(error)) from error
+            except Conflict as refusal:
+                return refusal
 
-        by_hand = named(self._controller, _tunings(job)[0])
-        try:
-            custody = await self._desk.insist(job, prepare, cause, by_hand)
-        except Conflict as error:
-            reason = f"{sentence(cause)} It was not rolled back: {error}."
-            self._ledger.update(job, state=State.NEEDS_ATTENTION, reason=reason, by_hand=by_hand)
+        custody = await self._desk.insist(job, prepare, cause, by_hand)
+        if isinstance(custody, Conflict):
+            reason = f"{sentence(cause)} It was not rolled back: {custody}."
+            self._desk.flag(job, reason, by_hand=by_hand, pending=None)
             return
         custody.journal_optional = True
         await custody.record()

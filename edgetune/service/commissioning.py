@@ -15,7 +15,7 @@ from edgetune.plc.opcua.tag import OpcUaTag
 from edgetune.plc.protocol import Mode, Plan, Unusable, Write
 from edgetune.plc.verification import mismatch
 from edgetune.service import checks
-from edgetune.service.config import Config, Loop
+from edgetune.service.config import Config, Loop, copied_tags
 from edgetune.service.crosscheck import record_of
 from edgetune.service.documents import finite
 from edgetune.service.faceplate import Faceplate
@@ -24,7 +24,6 @@ from edgetune.service.station import Poll, Station
 from edgetune.service.tasks import now
 
 QUANTITIES = ("pv", "sp", "op", "manual_op", "p", "i", "d", "heartbeat")
-UNSHARED = ("manual", "manual_op", "p", "i", "d", "heartbeat")
 OVER_RANGE = 0.05  # of the span, which a live transmitter may read past its ends
 PARAMETER_RANGE = (-1e9, 1e9)
 LEAST_POLLS = 3
@@ -79,22 +78,10 @@ async def check(config: Config, listen: float) -> Report:
         return fault
 
     faults = await asyncio.gather(*map(check_plc, config.plcs))
-    for name, fault in _copied_tags(config):
-        loops[name].faults.append(fault)
+    for loop, role, owner in copied_tags(config.loops.values()):
+        problem = f"{loop.addresses[role]}: the loop {owner.id} writes this tag too"
+        loops[loop.id].faults.append(Fault(f"tags.{role}", problem))
     return Report(dict(zip(config.plcs, faults, strict=True)), loops)
-
-
-def _copied_tags(config: Config) -> Iterator[tuple[str, Fault]]:
-    """A loop's table that was copied and only partly changed would move the other loop."""
-    owners: dict[tuple[str, Tag], str] = {}
-    for name, loop in config.loops.items():
-        for role, tag in loop.controller.tags.items():
-            if role not in UNSHARED:
-                continue
-            owner = config.loops[owners.setdefault((loop.settings.plc, tag), name)]
-            # Heating and cooling may share one block, if a group keeps their tests apart.
-            if owner is not loop and not set(owner.settings.groups) & set(loop.settings.groups):
-                yield name, Fault(f"tags.{role}", f"{tag}: the loop {owner.id} writes this tag too")
 
 
 async def _inspect(plate: Faceplate, link: Link, report: LoopReport) -> None:

@@ -1,6 +1,6 @@
 """Reading a configuration, with all of its faults reported at once."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from pathlib import Path
@@ -10,19 +10,20 @@ from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from edgetune.experiments.protocol import Limits
 from edgetune.plc.controller import build_controller
-from edgetune.plc.endpoints import Endpoint, parse_endpoint, parse_tag, protocol_of
+from edgetune.plc.endpoints import Endpoint, device_of, parse_endpoint, parse_tag, protocol_of
 from edgetune.plc.faults import MISSING, UNKNOWN, ConfigError, Fault, faults_of, with_hint
 from edgetune.plc.link import Tag
 from edgetune.plc.profile import Profile, load_profiles
 from edgetune.plc.protocol import Controller, Span
 from edgetune.service.config_file import read_document
-from edgetune.service.documents import Site
+from edgetune.service.documents import Job, Site
 from edgetune.service.settings import LimitSettings, LoopSettings, Range, ServiceSettings
 
 T = TypeVar("T")
 Settings = TypeVar("Settings", bound=BaseModel)
 
 SECTIONS = ("service", "plcs", "loops")
+UNSHARED = ("manual", "manual_op", "p", "i", "d", "heartbeat")  # roles that no two loops have
 _RANGE = TypeAdapter[list[float]](Range)
 _WHOLE_SPAN = Span(0, 100)
 _REQUIRED = {
@@ -47,6 +48,7 @@ class Loop:
     pv_span: Span
     op_span: Span
     limits: Limits  # in % of span
+    device: str = ""  # the PLC, as `device_of` names it
 
     @property
     def sign(self) -> int:
@@ -66,7 +68,7 @@ class Loop:
             )
         return self.controller.no_manual
 
-    @property
+    @cached_property
     def addresses(self) -> dict[str, str]:
         """Stored beside values, which must never be written to a tag they did not come from."""
         return {role: str(tag) for role, tag in self.controller.tags.items()}
@@ -79,10 +81,80 @@ class Loop:
         profile, duration = self.controller.profile, self.limits.max_duration
         return Site.model_validate(shared | limits | {"profile": profile, "max_duration": duration})
 
-    def readdressed(self, addresses: Mapping[str, str]) -> list[str]:
-        """The roles whose tags are no longer at `addresses`."""
-        now = self.addresses
-        return [role for role, address in addresses.items() if now.get(role) != address]
+    @cached_property
+    def identity(self) -> dict[str, str]:
+        """All beside the tags that gives their values a meaning. Jobs store it: keep the keys."""
+        settings = self.settings
+        typed = {k: v for k, v in settings.controller.items() if k not in ("acknowledge", "prefix")}
+        keys = {**typed, "profile": self.controller.profile, **self.controller.law}
+        return {
+            "plc": self.device,
+            "pv_range": _range_text(settings.pv_range),
+            "op_range": _range_text(settings.op_range),
+            "op_raises_pv": str(settings.op_raises_pv).lower(),
+            **{
+                f"controller.{key}": value if isinstance(value, str) else f"{value:.12g}"
+                for key, value in keys.items()
+            },
+        }
+
+    def changed_since(
+        self, addresses: Mapping[str, str], identity: Mapping[str, str], site: Site | None
+    ) -> str | None:
+        """How this differs from the loop that a job used, in words.
+
+        A job of the first release has no `identity`, and its `site` tells part of one.
+        """
+        now, tags = self.identity, self.addresses
+        if not identity:
+            identity = now | _site_identity(site) if site else now
+        changes = [
+            f"{key} was {identity.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+            for key in sorted(identity.keys() | now.keys())
+            if identity.get(key) != now.get(key)
+        ]
+        if moved := [role for role, address in addresses.items() if tags.get(role) != address]:
+            changes.append(f"it has other tags for {', '.join(moved)}")
+        return f"the loop's configuration has changed: {'; '.join(changes)}" if changes else None
+
+    def changed_for(self, job: Job) -> str | None:
+        assert job.basis is not None
+        return self.changed_since(job.basis.addresses, job.basis.identity, job.site)
+
+    def is_used_by(self, job: Job) -> bool:
+        """Also under another name, as after the loop has been renamed."""
+        if job.loop == self.id or job.basis is None:
+            return job.loop == self.id
+        return bool(self.shared_tags(job.basis.identity.get("plc"), job.basis.addresses))
+
+    def shared_tags(self, device: str | None, addresses: Mapping[str, str]) -> list[str]:
+        """The roles that write a tag which `addresses` write too. No `device` stands for any."""
+        theirs = {address for role, address in addresses.items() if role in UNSHARED}
+        if device not in (None, self.device):
+            return []
+        return [role for role in UNSHARED if self.addresses.get(role) in theirs]
+
+
+def _range_text(ends: Sequence[float]) -> str:
+    return f"[{ends[0]:.12g}, {ends[1]:.12g}]"
+
+
+def _site_identity(site: Site) -> dict[str, str]:
+    ranges = {"pv_range": _range_text(site.pv_range), "op_range": _range_text(site.op_range)}
+    return ranges | {"controller.profile": site.profile}
+
+
+def copied_tags(loops: Iterable[Loop]) -> Iterator[tuple[Loop, str, Loop]]:
+    """Each loop and role whose tag an earlier loop writes too, as after a careless copy."""
+    owners: dict[tuple[str, str], Loop] = {}
+    for loop in loops:
+        for role, address in loop.addresses.items():
+            if role not in UNSHARED:
+                continue
+            owner = owners.setdefault((loop.device, address), loop)
+            # Heating and cooling may share one block, if a group keeps their tests apart.
+            if owner is not loop and not set(owner.settings.groups) & set(loop.settings.groups):
+                yield loop, role, owner
 
 
 @dataclass(frozen=True)
@@ -134,7 +206,9 @@ def parse_config(document: Mapping[str, Any], base: Path) -> Config:
             # A stand-in, so that the table's other faults do not hide that one.
             endpoint = parse_endpoint({"url": "modbus+tcp://localhost"}, base, service.data_dir)
         parser = endpoint.tag if endpoint else partial(parse_tag, protocol)
-        build = partial(build_loop, name, table, parser, protocol, profiles or load_profiles())
+        device = device_of(endpoint) if endpoint else ""
+        known_profiles = profiles or load_profiles()
+        build = partial(build_loop, name, table, parser, protocol, known_profiles, device)
         loops[name] = found.attempt(f"loops.{name}", build)
     found.conclude()
     return Config(service, _present(plcs), _present(loops))
@@ -146,6 +220,7 @@ def build_loop(
     tag_parser: Callable[[object], Tag],
     protocol: str,
     profiles: Mapping[str, Profile],
+    device: str = "",
 ) -> Loop:
     """One [loops.NAME] table. Raises ConfigError, with keys relative to that table."""
     found = _Findings()
@@ -179,7 +254,7 @@ def build_loop(
     assert controller is not None
     pv_span, op_span = Span(*settings.pv_range), Span(*settings.op_range)
     limits = _in_percent(settings.limits, pv_span, op_span)
-    return Loop(name, settings, controller, pv_span, op_span, limits)
+    return Loop(name, settings, controller, pv_span, op_span, limits, device)
 
 
 def _sound_part(found: "_Findings", table: object) -> ServiceSettings:

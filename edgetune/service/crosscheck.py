@@ -1,18 +1,94 @@
-"""Holding a loop's profile against what its block does in automatic."""
+"""Holding a loop's profile against what its block does in automatic.
+
+A mismatch stays with the loop until its configuration changes, or a later test shows a match.
+"""
 
 import math
+import sqlite3
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import astuple
+from functools import partial
 
 import numpy as np
+from pydantic import ValidationError
 
 from edgetune.control.record import Record
+from edgetune.experiments.protocol import Kind
 from edgetune.plc.link import LinkDown
 from edgetune.plc.protocol import Mode
+from edgetune.plc.verification import follows, mismatch
+from edgetune.service.config import Loop
+from edgetune.service.desk import Desk
+from edgetune.service.documents import Basis, Job
 from edgetune.service.faceplate import Faceplate
+from edgetune.service.freshness import same
 from edgetune.service.station import Poll
+from edgetune.service.worker import Analyst
 
 WATCHED_SCANS = 40  # listening gives under half as many, which is too few for a verdict
+EARLIER = (
+    ". An earlier test showed this. Correct the configuration or, if the PLC has been corrected, "
+    "run a setpoint test"
+)
+
+
+def basis_of(loop: Loop, poll: Poll) -> Basis:
+    tuning = loop.controller.tuning(poll.values)
+    return Basis(
+        addresses=loop.addresses, identity=loop.identity, values=dict(poll.values), tuning=tuning
+    )
+
+
+async def cross_check(desk: Desk, analyst: Analyst, job: Job, listened: Record) -> Basis:
+    """The job's basis, with what is now known of its profile."""
+    basis, loop, controller = job.basis, desk.loop, desk.loop.controller
+    assert basis is not None
+    standing = await standing_mismatch(desk)
+    present = controller.pid(basis.tuning, basis.values)
+    if present is None or controller.status(basis.values).mode is Mode.MANUAL:
+        return basis.but(mismatch=standing)
+    target, records = controller.target(basis.values), [listened]
+    if job.experiment is not Kind.SETPOINT:
+        records.insert(0, await watch_block(desk.plate, target.scan_time))
+    for record in records:
+        if cause := await analyst.run(
+            mismatch, record, present, target, loop.pv_span, loop.op_span
+        ):
+            return basis.but(mismatch=cause)
+    for record in records if standing else ():
+        if await analyst.run(follows, record, present, target):
+            return basis.but(mismatch=None, matches=True)
+    return basis.but(mismatch=standing)
+
+
+async def standing_mismatch(desk: Desk) -> str | None:
+    """How the loop, as it is now configured, was last shown to contradict its profile."""
+    return await desk.ledger.read(partial(_last_verdict, loop=desk.loop))
+
+
+def _last_verdict(db: sqlite3.Connection, loop: Loop) -> str | None:
+    query = """SELECT document FROM jobs WHERE loop = ? AND CASE WHEN json_valid(document) THEN
+                   json_extract(document, '$.basis.mismatch') IS NOT NULL
+                   OR json_extract(document, '$.basis.matches') END
+               ORDER BY seq DESC"""
+    for (document,) in db.execute(query, (loop.id,)).fetchall():
+        with suppress(ValidationError):
+            job = Job.model_validate_json(document)
+            if job.basis and not loop.changed_for(job) and _has_same_law(loop, job):
+                cause = job.basis.mismatch
+                return cause and cause.removesuffix(EARLIER) + EARLIER
+    return None
+
+
+def _has_same_law(loop: Loop, job: Job) -> bool:
+    """A job of the first release stored no law, but it did store what it took the tuning for."""
+    assert job.basis is not None
+    then = job.proposal and job.proposal.present and job.proposal.present.controller
+    if job.basis.identity or not then:
+        return True
+    now = loop.controller.pid(job.basis.tuning, job.basis.values)
+    return now is not None and all(map(same, astuple(now), astuple(then.pid())))
 
 
 def record_of(plate: Faceplate, polls: Sequence[Poll]) -> Record:

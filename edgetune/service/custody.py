@@ -1,16 +1,29 @@
-"""Holding a loop and handing it back: journal first, heartbeat throughout, and people win."""
+"""Holding a loop: journal first, heartbeat throughout, and people win.
+
+A person is blamed only for a value that edgetune never wrote, or for one that it has replaced if
+the read is known to be newer than that. `handback` undoes what is done here.
+"""
 
 import asyncio
 import math
-from collections.abc import Callable, Iterable
-from contextlib import suppress
-from functools import partial
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NoReturn, Self
 
 from edgetune.experiments.protocol import Trip
 from edgetune.plc.link import Outcome
 from edgetune.plc.protocol import Mode, Plan, Scan, Status, Values, Write
 from edgetune.service import audit, journal
+from edgetune.service.attribution import (
+    NEAR,
+    SAME,
+    Author,
+    Move,
+    SetpointTracking,
+    among,
+    author_of,
+)
 from edgetune.service.documents import Job, finite
 from edgetune.service.errors import StoreError
 from edgetune.service.faceplate import Faceplate, WriteFailed
@@ -20,20 +33,26 @@ from edgetune.service.ledger import Ledger, Work
 from edgetune.service.station import Poll
 from edgetune.service.tasks import now
 
-SAME = 1e-3  # % of span: above a 32-bit float's rounding, below anything a person would enter
-NEAR = 0.5  # % of span within which a restored manual output counts as restored
 DRIFT = 5.0  # % of span that a calm output in automatic may move between a read and the next scan
-WATCHDOG_SCANS = 2  # that it takes over a restore: first the output, then the mode
-# A hand-back needs none of these, so their being bad must not hold it up.
-NOT_NEEDED = ("pv", "op", "permit")
 
 
 class Overridden(Trip):
     """A person has changed the loop, and their change stands."""
 
 
-def _among(value: float | None, ours: Iterable[float], within: float = SAME) -> bool:
-    return value is None or any(abs(value - own) <= within for own in ours)
+@dataclass
+class Hold:
+    """What is known of one hold on a loop, beyond its journal entry."""
+
+    commanded: bool = False  # a take has got as far as the block
+    taking: bool = False  # the watchdog may know nothing of the request for manual
+    switching: bool = False  # manual has been asked for, and not yet seen
+    unshown: bool = False  # a write may be waiting for the block's next scan
+    yielded: bool = False  # the mode and output are no longer edgetune's to restore
+    to_person: bool = False  # and it is known that a person has them
+    # What a person entered, which a write that was already on its way may have overwritten.
+    their_output: float | None = None
+    their_setpoint: float | None = None
 
 
 class Custody:
@@ -43,14 +62,14 @@ class Custody:
         self.plate, self.controller, self.entry = plate, plate.controller, entry
         self.journal_optional = False  # for an undoing, which a full disk must not prevent
         self.heartbeat = Heartbeat(plate)
-        self._ledger = ledger
+        self.hold = Hold(commanded=bool(entry.outputs))
+        self.warnings: list[str] = []
+        self.ledger = ledger
         self._found: tuple[Values, Status] | None = None  # kept, since every sample needs it
         self._mode = self.found.mode  # what the block should show
-        self._mode_since = self._moved_at = -math.inf
-        self._commanded = bool(entry.outputs)  # a take has got as far as the block
-        self._taking = False  # the watchdog may know nothing of a request for manual
-        self._unshown = False  # a write may be waiting for the block's next scan
-        self._yielded = False
+        self._mode_since = self._mode_written = -math.inf
+        self._tracking = SetpointTracking()
+        self._moves: list[Move] = []  # of the output or the setpoint, that a read may still show
         self._last_move: Plan | None = None
         self._last_value: tuple[str, float] | None = None  # spares most samples their planning
 
@@ -58,14 +77,19 @@ class Custody:
     def begin(cls, plate: Faceplate, ledger: Ledger, job: Job, who: str, found: Poll) -> Self:
         loop = plate.loop
         entry = Entry(
-            loop=loop.id, job=job.id, who=who, addresses=loop.addresses, found=dict(found.values)
+            loop=loop.id,
+            job=job.id,
+            who=who,
+            addresses=loop.addresses,
+            identity=loop.identity,
+            found=dict(found.values),
         )
         return cls(plate, ledger, entry)
 
     def start_afresh(self, poll: Poll) -> None:
         """After a hand-back, take the loop as it is now for the state to return to."""
         self.entry = self.entry.but(found=dict(poll.values))
-        self._mode, self._yielded = self.found.mode, False
+        self._mode, self.hold = self.found.mode, Hold()
 
     @property
     def found(self) -> Status:
@@ -86,55 +110,134 @@ class Custody:
     def witness(self, write: Write, before: float | None, outcome: Outcome) -> None:
         tag = str(self.controller.tags[write.role])
         change = {"old": finite(before), "new": write.value, "outcome": outcome}
-        self._ledger.note(self.event("write", role=write.role, tag=tag, **change))
+        self.ledger.note(self.event("write", role=write.role, tag=tag, **change))
 
     async def record(self, *also: Work, **changes: Any) -> None:
         """Put a change of the journal entry on the disk. Raises StoreError."""
-        entry = self.entry.but(**changes)
+        entry = self.entry.but(**changes, lag=self.plate.freshness.lag)
         try:
             async with asyncio.timeout(self.plate.blind_time if self.holding else None):
-                await self._ledger.commit(partial(journal.keep, entry=entry), *also)
+                await self.ledger.commit(partial(journal.keep, entry=entry), *also)
         except TimeoutError:
             if not self.journal_optional:
                 raise StoreError("the database is not answering") from None
         except StoreError:
             if not self.journal_optional:
                 raise
-            self._ledger.note(partial(journal.keep, entry=entry), *also)
+            self.ledger.note(partial(journal.keep, entry=entry), *also)
         self.entry = entry
 
-    def watch(self, poll: Poll) -> None:
-        """Raises Overridden if the loop is not as it was found, or as it was commanded."""
+    def _amend(self, **changes: Any) -> None:
+        """For a change of the entry that no write has to wait for."""
+        self.entry = self.entry.but(**changes)
+        if self.holding:
+            self.ledger.note(partial(journal.keep, entry=self.entry))
+
+    def watch(self, poll: Poll, *, scheduled: bool = False) -> bool:
+        """Whether the loop may be moved on this poll.
+
+        Raises Trip if the loop is not as it was found, or as it was commanded. Polls that are
+        `scheduled` come in their order, but may have waited while later reads were made.
+        """
         self.heartbeat.check()
-        status, entry = self.plate.status(poll), self.entry
+        status, age = self.plate.status(poll), self.plate.age(poll)
+        self.plate.check_lag(poll)
         if poll.asked <= self._mode_since:
-            return
+            return True
         if status.mode is not self._mode:
-            self._yielded = True
-            raise Overridden(f"an operator, or the PLC, changed the mode to {status.mode}")
-        if self._mode is Mode.MANUAL and not self._output_is_ours(status):
-            self._yield_output()
-        if self._setpoint_is_theirs(status):
-            raise Overridden("an operator changed the setpoint")
-        if poll.asked < self._moved_at:  # it may show an older value that equals the newest
+            if age.as_of < self._mode_written or not age.behind.isdisjoint(self._mode_roles):
+                return False
+            self._yield_mode(status.mode)
+        if self._mode is Mode.MANUAL and (output := self.foreign_output(poll)) is not None:
+            self._judge_output(output, poll)
+        if self.setpoint_is_foreign(poll):
+            self._judge_setpoint(status.sp, poll)
+        self._follow_moves(poll, scheduled)
+        return True
+
+    @property
+    def _mode_roles(self) -> tuple[str, ...]:
+        return self.controller.mode_roles if self.hold.commanded else ()
+
+    def foreign_output(self, poll: Poll) -> float | None:
+        """The manual output, if the block is in manual at one that edgetune cannot account for."""
+        status, found = self.plate.status(poll), self.found.manual_op
+        if status.mode is not Mode.MANUAL or found is None or status.manual_op is None:
+            return None
+        if among(status.manual_op, self.entry.outputs or (found,), SAME + self.entry.drift):
+            return None
+        if math.isnan(status.manual_op) or self._is_behind(poll, "manual_op"):
+            return None
+        return status.manual_op
+
+    def setpoint_is_foreign(self, poll: Poll) -> bool:
+        """Whether it is neither edgetune's, a master's nor the PV's. Notes one that tracks."""
+        status, found = self.plate.status(poll), self.found
+        follows = self._tracking.follows(status)
+        if found.mode is Mode.CASCADE or among(status.sp, self.entry.setpoints or (found.sp,)):
+            return False
+        if follows and not self.entry.setpoints:
+            if not self.entry.tracking:
+                self._amend(tracking=True)
+            return False
+        return not (math.isnan(status.sp) or self._is_behind(poll, "sp"))
+
+    def _is_behind(self, poll: Poll, signal: str) -> bool:
+        """Whether the signal may be from before one of edgetune's writes."""
+        age = self.plate.age(poll)
+        if not (behind := age.behind):
+            return False
+        # The signal rests on a tag if it changes with that tag.
+        shown = getattr(self.plate.status(poll), signal)
+        other = {role: poll.values[role] + 1 for role in behind}
+        return bool(getattr(self.controller.status({**poll.values, **other}), signal) != shown)
+
+    def _author(self, value: float, poll: Poll) -> Author:
+        timed = self.plate.loop.has_watchdog or not self.plate.freshness.lag
+        return author_of(value, self._moves, poll.answered - self.plate.age(poll).least, timed)
+
+    def _judge_output(self, output: float, poll: Poll) -> None:
+        author = self._author(output, poll)
+        if author is not Author.LIMIT:
+            self.yield_output(output, author)
+        self._amend(outputs=(*self.entry.outputs, output))  # the guard tells if it is too far off
+
+    def _judge_setpoint(self, setpoint: float, poll: Poll) -> None:
+        if self.entry.setpoints and self._author(setpoint, poll) is Author.LIMIT:
+            self._amend(setpoints=(*self.entry.setpoints, setpoint))
             return
-        # Once the newest value has been seen, a return to an older one is somebody's change.
-        if len(entry.outputs) > 1 and _among(status.manual_op, entry.outputs[-1:]):
-            self.entry = entry.but(outputs=entry.outputs[-1:])
-        if len(entry.setpoints) > 1 and _among(status.sp, entry.setpoints[-1:]):
-            self.entry = entry.but(setpoints=entry.setpoints[-1:])
+        self.hold.their_setpoint = setpoint
+        raise Overridden("an operator changed the setpoint")
 
-    def _output_is_ours(self, status: Status) -> bool:
-        found = self.found.manual_op
-        return found is None or _among(status.manual_op, self.entry.outputs or (found,))
+    def _follow_moves(self, poll: Poll, scheduled: bool) -> None:
+        """Once a move has been seen, a return to an older value is somebody's change."""
+        status, age = self.plate.status(poll), self.plate.age(poll)
+        in_manual = bool(self.entry.outputs)
+        shown = status.manual_op if in_manual else status.sp
+        sample_time = self.plate.loop.settings.sample_time
+        for place, move in reversed(list(enumerate(self._moves))):
+            if move.sent > poll.answered or not among(shown, (move.value,)):
+                continue
+            move.read_back = True
+            if in_manual:
+                move.proven |= abs(status.op - move.value) <= SAME + self.rounding
+            else:
+                move.proven |= poll.asked - move.sent >= sample_time / 2
+            if scheduled and poll.asked > move.sent and age.as_of >= move.sent:
+                del self._moves[:place]
+                account = "outputs" if in_manual else "setpoints"
+                if len(getattr(self.entry, account)) > len(self._moves):
+                    kept = tuple(each.value for each in self._moves)
+                    self.entry = self.entry.but(**{account: kept})
+                return
 
-    def _setpoint_is_theirs(self, status: Status) -> bool:
-        found = self.found
-        moves_by_itself = found.mode is Mode.CASCADE
-        return not moves_by_itself and not _among(status.sp, self.entry.setpoints or (found.sp,))
+    @cached_property
+    def rounding(self) -> float:
+        """Of the manual output, in % of span."""
+        return self.controller.op_resolution() / 2
 
     async def _look(self) -> Poll:
-        """A read just before a write, which leaves an operator's change no time to be missed."""
+        """A read just before a write, which leaves an operator's change little time to hide."""
         poll = await self.plate.read()
         if fault := self.plate.faults(poll, but=("pv", "permit")):
             raise Trip(fault)
@@ -144,17 +247,65 @@ class Custody:
     async def take(self) -> None:
         """Go to manual at the present output."""
         plan = await self._prepare_take()
-        self._commanded = self._taking = True
-        await self.plate.run(plan, self.witness, deadline=self.heartbeat.deadline)
-        poll = await self.plate.until(lambda poll: self.plate.status(poll).mode is Mode.MANUAL)
-        if self.plate.status(poll).mode is not Mode.MANUAL:
+        hold, changes_mode = self.hold, self._mode is not Mode.MANUAL
+        hold.commanded = hold.taking = True
+        output_roles = self._output_roles()
+
+        def witness(write: Write, before: float | None, outcome: Outcome) -> None:
+            self.witness(write, before, outcome)
+            if changes_mode and write.role not in output_roles and outcome is not Outcome.REFUSED:
+                self._mode_written = self._mode_written if hold.switching else now()
+                hold.switching = True
+
+        def heed(poll: Poll) -> None:
+            if changes_mode and not hold.switching and self._shows_manual(poll):
+                self._yield_mode(Mode.MANUAL)
+
+        with self.plate.observing(self._note_earlier_output):
+            await self.plate.run(plan, witness, deadline=self.heartbeat.deadline, heed=heed)
+            poll = await self.plate.until(self._shows_manual, sure=bool(self.plate.freshness.lag))
+        if not self._shows_manual(poll):
             raise WriteFailed("the block did not go into manual")
         self._mode, self._mode_since = Mode.MANUAL, poll.asked
-        self._taking = poll.values.get("heartbeat") == 0  # it arrived after the watchdog let go
-        if self.entry.drift:
-            self.entry = self.entry.but(drift=0.0)
-            self._ledger.note(partial(journal.keep, entry=self.entry))
-        self.heed_output(self.entry.outputs[-1], NEAR, poll)
+        hold.taking = poll.values.get("heartbeat") == 0  # it arrived after the watchdog let go
+        await self._settle_take(poll, changes_mode)
+
+    def _shows_manual(self, poll: Poll) -> bool:
+        return self.plate.status(poll).mode is Mode.MANUAL
+
+    def _output_roles(self) -> set[str]:
+        plan = self.controller.drive(self.found.op, self.entry.found)
+        return {step.role for step in plan if isinstance(step, Write)}
+
+    def _note_earlier_output(self, poll: Poll) -> None:
+        """A manual output from before the request for manual is a person's."""
+        taken_by = poll.answered - self.plate.age(poll).least
+        earlier = not self.hold.switching or taken_by < self._mode_written
+        if earlier and (output := self.foreign_output(poll)) is not None:
+            self.hold.their_output = output
+
+    async def _settle_take(self, poll: Poll, changed_mode: bool) -> None:
+        """An output that jumps at the very switch to manual is the block's doing: move it back."""
+        hold, held, shown = self.hold, self.entry.outputs[-1], self.plate.status(poll).manual_op
+        if hold.their_output is not None:
+            self.yield_output(hold.their_output)
+        if shown is None or among(shown, (held,), NEAR):
+            hold.switching = False
+            if self.entry.drift or not among(shown, self.entry.outputs):
+                ours = () if shown is None else (shown,)
+                self._amend(drift=0.0, outputs=(*ours, *self.entry.outputs))
+            return
+        if not changed_mode:
+            self.yield_output(shown)
+        await self.record(outputs=(shown, *self.entry.outputs), drift=0.0)
+        hold.switching = False
+        units = self.plate.loop.op_span.units
+        self.warnings.append(
+            f"The output jumped from {units(held):.4g} to {units(shown):.4g} as the block went to "
+            "manual, and edgetune moved it back. Look for a preset manual output in the PLC."
+        )
+        plan = self.controller.drive(held, poll.values)
+        await self.plate.run(plan, self.witness, deadline=self.heartbeat.deadline)
 
     async def _prepare_take(self) -> Plan:
         """Journal it and start the heartbeat, then look again: both take time."""
@@ -172,8 +323,8 @@ class Custody:
         await self.heartbeat.start()
         await self.plate.scan()  # for the watchdog to note the loop, and a request to show
         poll = await self._look()
-        if status.mode is not Mode.MANUAL and self._has_request(poll):
-            self._yielded = True
+        if status.mode is not Mode.MANUAL and self.has_request(poll):
+            self.hold.yielded = self.hold.to_person = True
             raise Overridden("an operator asked for another mode")
         if abs((output := self.plate.status(poll).op) - status.op) <= NEAR:
             return self._plan_take(status.op, poll)[0]
@@ -188,178 +339,95 @@ class Custody:
         held = self.plate.after(plan, poll.values).manual_op
         return plan, (output,) if held is None else (output, held)
 
-    def _has_request(self, poll: Poll) -> bool:
+    def release_plan(self, poll: Poll) -> Plan:
+        # A setting that cannot be read now is taken to be as it was found.
+        found = self.entry.found
+        values = {**found, **self.plate.expected(poll)}
+        return self.controller.release(found, values, maybe_manual=self.hold.switching)
+
+    def has_request(self, poll: Poll) -> bool:
         """Whether a block in the mode it was found in has been asked for another."""
-        return any(isinstance(step, Scan) for step in self._release_plan(poll))
+        return any(isinstance(step, Scan) for step in self.release_plan(poll))
 
     def heed_output(self, held: float, within: float, poll: Poll) -> None:
-        """Raises Overridden if the block is in manual further than `within` from `held`."""
-        status = self.plate.status(poll)
-        if status.mode is Mode.MANUAL and not _among(status.manual_op, (held,), within):
-            self._yield_output()
+        """Raises Trip if the block is in manual further than `within` from `held`."""
+        shown = self.plate.status(poll).manual_op
+        if not self._shows_manual(poll) or shown is None or self._is_behind(poll, "manual_op"):
+            return
+        if not among(shown, (held,), within):
+            self.yield_output(shown)
 
-    def _yield_output(self) -> NoReturn:
-        self._yielded = True
-        drive = self.controller.drive(self.found.op, self.entry.found) if self._commanded else ()
-        tags = self.controller.tags
-        if any(isinstance(step, Write) and tags[step.role] == tags["op"] for step in drive):
-            # One tag is both command and output, so nobody may be there: the job gets flagged.
+    def _yield_mode(self, mode: Mode) -> NoReturn:
+        self.hold.yielded = True
+        if mode is Mode.OTHER:
+            raise Trip("the block went into a mode that is neither automatic, cascade nor manual")
+        self.hold.to_person = True
+        raise Overridden(f"an operator, or the PLC, changed the mode to {mode}")
+
+    def yield_output(self, output: float, author: Author = Author.PERSON) -> NoReturn:
+        """Unless a person is known to be there, the job will need attention."""
+        hold, tags = self.hold, self.controller.tags
+        hold.yielded, hold.switching = True, False
+        if hold.commanded and any(tags[role] == tags["op"] for role in self._output_roles()):
+            # One tag is both command and output, so it may be the PLC's hand on it.
             raise Trip("an operator changed the output, or it does not follow the command")
+        hold.their_output = output
+        if author is not Author.PERSON:
+            raise Trip("an operator changed the manual output, or the block has limited it")
+        hold.to_person = True
         raise Overridden("an operator changed the manual output")
 
-    async def drive(self, output: float) -> None:
-        await self._move("outputs", "manual_op", output, self.controller.drive)
+    async def drive(self, output: float) -> bool:
+        """Whether it was written, as it is unless it is there already or reads are in doubt."""
+        return await self._move("outputs", "manual_op", output, self.controller.drive)
 
-    async def aim(self, setpoint: float) -> None:
-        if not self.entry.setpoints:
-            await self.record(self.event("setpoint.taken"), setpoints=(self.found.sp,))
-            await self.heartbeat.start()
-            if self.plate.loop.has_watchdog:
-                await self.plate.scan()  # for it to note the loop as it is
-        await self._move("setpoints", "sp", setpoint, self.controller.aim)
+    async def prepare_aim(self) -> None:
+        await self.record(self.event("setpoint.taken"), setpoints=(self.found.sp,))
+        await self.heartbeat.start()
+        if self.plate.loop.has_watchdog:
+            await self.plate.scan()  # for it to note the loop as it is
+
+    async def aim(self, setpoint: float) -> bool:
+        """As `drive`, once `prepare_aim` has been called."""
+        return await self._move("setpoints", "sp", setpoint, self.controller.aim)
 
     async def _move(
         self, account: str, signal: str, value: float, planner: Callable[[float, Values], Plan]
-    ) -> None:
+    ) -> bool:
         """Write a new value of a Status's `signal`, and keep it in the entry's `account`."""
         if (signal, value) == self._last_value:
-            return
+            return False
         found = self.entry.found
         plan = planner(value, found)
         if plan == self._last_move:
-            return
+            return False
         wanted = getattr(self.plate.after(plan, found), signal)
         # Some blocks take it through one tag, and show it in another a scan later.
         relayed = any(isinstance(step, Scan) for step in plan)
-        self._moved_at = math.inf
+        ours = getattr(self.entry, account)
+        before = self._moves[-1].value if self._moves else ours[-1]
+        move = Move(value if relayed or wanted is None else wanted, before)
+        self._moves.append(move)
         if wanted is not None:
-            ours = (*getattr(self.entry, account), value if relayed else wanted)
-            await self.record(**{account: ours})
-        self.watch(poll := await self.plate.read_live())
-        self._unshown = relayed
+            await self.record(**{account: (*ours, move.value)})
+        if not self.watch(poll := await self.plate.read_live()):
+            self._moves.remove(move)
+            return False
+        self.hold.unshown, move.sent = relayed, now()
         plan_now = planner(value, {**found, **poll.values})
         await self.plate.run(plan_now, check=False, deadline=self.heartbeat.deadline)
-        self._moved_at = now()
-        self._last_move, self._last_value, self._unshown = plan, (signal, value), False
-        # The PLC may have clamped or rounded it, which must not pass for an operator's change.
-        shown = getattr(self.plate.status(await self.plate.read_live()), signal)
-        if not _among(shown, ours := getattr(self.entry, account)) and math.isfinite(shown):
-            self.entry = self.entry.but(**{account: (*ours, shown)})
-            await self.record()
+        self._last_move, self._last_value, self.hold.unshown = plan, (signal, value), False
+        self.watch(await self.plate.read_live())  # what the PLC made of it, before anybody else
+        return True
 
-    async def hand_back(self, unwatched: bool = False) -> str | None:
-        """Restore the loop from whatever point was reached, and confirm it.
+    def unjudged(self, value: float, poll: Poll) -> bool:
+        """Whether `value` is what the PLC made of a move that was stopped before it was seen."""
+        return self._author(value, poll) is Author.LIMIT
 
-        Returns what somebody else has changed, if the loop is left alone on that account.
-        `unwatched` is for a loop that edgetune has not been watching, where any change is cause
-        to leave it. Raises LinkDown or WriteFailed, and may then be called again.
-        """
-        if not self.holding:
-            return None
-        try:
-            await self.plate.station.drain()
-            if self._unshown:
-                await self.plate.scan()
-            poll, left = await self._survey(unwatched)
-            if not left and self._commanded:
-                left = await self._release(poll)
-            if not (left and unwatched):
-                await self._restore_setpoint(poll)
-        finally:
-            # After a failure the heartbeat stands still, and the PLC's watchdog has its turn.
-            await self.heartbeat.stop()
-        await self.heartbeat.clear()
-        self._ledger.note(self.event("loop.left" if left else "loop.restored", reason=left))
-        self.entry = self.entry.but(outputs=(), setpoints=(), drift=0.0)
-        self._commanded = self._taking = False
-        return left
-
-    async def _survey(self, unwatched: bool) -> tuple[Poll, str | None]:
-        """The loop as it is, and what somebody else has changed of it."""
-        poll = await self._readable()
-        if not self._yielded and self._changed_by_others(poll, unwatched):
-            # It may be the watchdog halfway through its work, or a read of several requests that
-            # began before that work and ended after it.
-            for _ in range(WATCHDOG_SCANS):
-                await self.plate.scan()
-            poll = await self._readable()
-        return poll, self._changed_by_others(poll, unwatched)
-
-    async def _readable(self) -> Poll:
-        poll = await self.plate.read()
-        needed = set(self.controller.live) - set(NOT_NEEDED)
-        if fault := self.plate.faults(poll, but=poll.faults.keys() - needed):
-            raise WriteFailed(fault)
-        return poll
-
-    def _changed_by_others(self, poll: Poll, unwatched: bool) -> str | None:
-        status, found, entry = self.plate.status(poll), self.found, self.entry
-        if self._yielded:
-            return f"it is in {status.mode}"
-        # Once the watchdog has let go, nothing in the block is edgetune's any more.
-        let_go = poll.values.get("heartbeat") == 0 and not self._taking
-        taken = (Mode.MANUAL,) if self._commanded and not let_go else ()
-        if status.mode not in (found.mode, *taken):
-            return f"it was changed to {status.mode}"
-        within = SAME + entry.drift
-        if status.mode is Mode.MANUAL and not _among(status.manual_op, entry.outputs, within):
-            # A hand-back that was cut short leaves the output as found, to the tag's precision.
-            was = found.manual_op if found.mode is Mode.MANUAL else found.op
-            rounding = self.controller.op_resolution() / 2
-            if was is not None and not _among(status.manual_op, (was,), SAME + rounding):
-                return "its manual output was changed"
-        if unwatched and self._setpoint_is_theirs(status) and not _among(status.sp, (found.sp,)):
-            return "its setpoint was changed"
-        return None
-
-    async def _release(self, poll: Poll) -> str | None:
-        """Returns what somebody else has changed, if they did so meanwhile."""
-        refusals = []
-        for step in self._release_plan(poll):
-            if isinstance(step, Scan):
-                await self.plate.scan()
-                _, left = await self._survey(unwatched=False)
-                if left:
-                    return left
-                continue
-            try:
-                await self.plate.send(step, self.witness)
-            except WriteFailed as error:  # the mode matters more than any other step
-                refusals.append(str(error))
-        if not self._is_restored(poll := await self.plate.until(self._is_restored)):
-            raise WriteFailed("; ".join(refusals) or f"the block is not back in {self.found.mode}")
-        return None if self.found.mode is Mode.MANUAL else await self._tidy(poll)
-
-    async def _tidy(self, poll: Poll) -> str | None:
-        """Put back the idle manual output, on which an interlock may count."""
-        if self._has_request(poll):
-            await self.plate.scan()  # by now it can only be an operator's
-            if not self._is_restored(poll := await self.plate.read()):
-                return f"it was changed to {self.plate.status(poll).mode}"
-        if not (plan := self._release_plan(poll)):
-            return None
-        with suppress(WriteFailed):  # it does not act on the plant
-            await self.plate.run(plan, self.witness, check=False)
-        await self.plate.scan()
-        if self.plate.status(await self.plate.read_live()).mode is Mode.MANUAL:
-            return "it was changed to manual as its manual output was put back: check the output"
-        return None
-
-    def _release_plan(self, poll: Poll) -> Plan:
-        # A setting that cannot be read now is taken to be as it was found.
-        good = {role: value for role, value in poll.values.items() if role not in poll.faults}
-        return self.controller.release(self.entry.found, {**self.entry.found, **good})
-
-    def _is_restored(self, poll: Poll) -> bool:
-        status, found = self.plate.status(poll), self.found
-        if found.mode is Mode.MANUAL and found.manual_op is not None:
-            return status.mode is Mode.MANUAL and _among(status.manual_op, (found.manual_op,), NEAR)
-        return status.mode is found.mode
-
-    async def _restore_setpoint(self, poll: Poll) -> None:
-        found, setpoint = self.found.sp, self.plate.status(poll).sp
-        if _among(setpoint, self.entry.setpoints) and not _among(setpoint, (found,)):
-            await self.plate.run(self.controller.aim(found, poll.values), self.witness)
+    def released(self) -> None:
+        self.entry = self.entry.but(outputs=(), setpoints=(), drift=0.0, tracking=False)
+        self.hold, self._moves = Hold(), []
+        self._mode, self._mode_written = self.found.mode, -math.inf
 
     def by_hand(self) -> dict[str, float | str]:
         """What a person would set to put the loop back as it was found."""
@@ -367,6 +435,6 @@ class Custody:
         settings: dict[str, float | str] = {"mode": str(found.mode)}
         if self.entry.outputs:
             settings["output"] = float(f"{loop.op_span.units(found.op):.6g}")
-        if self.entry.setpoints:
+        if self.entry.setpoints or self.entry.tracking:
             settings["setpoint"] = float(f"{loop.pv_span.units(found.sp):.6g}")
         return settings

@@ -1,14 +1,17 @@
 """Who is doing what to a loop: one decision at a time, and one activity."""
 
 import asyncio
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Iterator
+from contextlib import contextmanager
+from enum import Enum, auto
 from typing import Any, TypeVar
 
 from edgetune.plc.link import LinkDown
-from edgetune.plc.protocol import Unusable
-from edgetune.service.documents import Job, State
-from edgetune.service.faceplate import Faceplate, WriteFailed
-from edgetune.service.ledger import Ledger
+from edgetune.service.audit import SERVICE
+from edgetune.service.documents import Job, Pending, State
+from edgetune.service.faceplate import Faceplate
+from edgetune.service.failures import FORESEEN, Stopped, explain, sentence
+from edgetune.service.ledger import Ledger, Work, event
 from edgetune.service.tasks import Tasks
 from edgetune.service.turnstile import Turnstile
 
@@ -17,8 +20,9 @@ T = TypeVar("T")
 RETRY_DELAYS = (0.5, 60.0)  # seconds, first and longest, while a PLC refuses to be restored
 
 
-class Stopped(Exception):
-    """An activity was told to stop. The message says by whom or what."""
+class Claim(Enum):
+    TEST = auto()
+    RETUNE = auto()
 
 
 class Activity:
@@ -28,6 +32,8 @@ class Activity:
         self.job_id = job_id
         self.task: asyncio.Task[None] | None = None
         self.stoppable = False  # a test or its analysis is under way
+        self.paused = False  # a probation that waits for its loop to be put in automatic
+        self.tripped: str | None = None  # why the probation has failed; nothing clears it
         self.at_rest = asyncio.Event()  # no write is on its way, or none can be for now
         self._stop: asyncio.Future[str] = asyncio.get_running_loop().create_future()
 
@@ -53,6 +59,12 @@ class Activity:
         return task.result()
 
 
+def flag(ledger: Ledger, job: Job, reason: str, *also: Work, **changes: Any) -> Job:
+    """Say that the job needs attention."""
+    flagged = event(SERVICE, "job.flagged", job, reason=reason)
+    return ledger.update(job, *also, flagged, state=State.NEEDS_ATTENTION, reason=reason, **changes)
+
+
 class Desk:
     def __init__(
         self, plate: Faceplate, ledger: Ledger, tasks: Tasks, turnstile: Turnstile
@@ -61,24 +73,52 @@ class Desk:
         self.turnstile = turnstile
         self.deciding = asyncio.Lock()
         self.activity: Activity | None = None
+        self.claim: Claim | None = None  # of a decision under way, which has no activity yet
+        self.on_idle: Callable[[], None] = lambda: None
+        self.disturbed: Callable[[], bool] = lambda: False  # by the test of a neighbour
         self._tasks = tasks
 
     def launch(self, activity: Activity, work: Coroutine[Any, Any, None]) -> None:
-        def over(_: object) -> None:
+        def over(task: "asyncio.Task[None]") -> None:
+            work.close()  # for one that was called off before it began
             activity.at_rest.set()
             if self.activity is activity:
                 self.activity = None
+                if not task.cancelled():
+                    self.on_idle()
 
         self.activity = activity
-        activity.task = self._tasks.spawn(work)
+        activity.task = self._tasks.spawn(self._flag_any_failure(activity, work))
         activity.task.add_done_callback(over)
+
+    async def _flag_any_failure(self, activity: Activity, work: Coroutine[Any, Any, None]) -> None:
+        """Whatever the journal holds stays there, and the loop takes no new job."""
+        try:
+            await work
+        except Exception as error:
+            reason = f"{explain(error)} Check the loop's mode, output, setpoint and tuning."
+            self.flag(await self.ledger.job(activity.job_id), reason, phase=None, pending=None)
+
+    def flag(self, job: Job, reason: str, *also: Work, **changes: Any) -> Job:
+        return flag(self.ledger, job, reason, *also, **changes)
+
+    @contextmanager
+    def claimed(self, claim: Claim) -> Iterator[None]:
+        """Keeps the loop's neighbours waiting from the start of a decision, not only its end."""
+        self.claim = claim
+        try:
+            yield
+        finally:
+            self.claim = None
+            if self.activity is None:
+                self.on_idle()
 
     async def dismiss(self) -> None:
         """Call off the activity, which must be at rest or past help."""
-        if self.activity and (task := self.activity.task):
+        activity, self.activity = self.activity, None
+        if activity and (task := activity.task):
             task.cancel()
             await asyncio.wait([task])
-        self.activity = None
 
     async def insist(
         self,
@@ -93,20 +133,19 @@ class Desk:
         while True:
             try:
                 return await attempt()
-            except (LinkDown, WriteFailed, Unusable) as error:
-                trouble = "The loop's state is unconfirmed"
-                trouble += "." if str(error) in (cause or "") else f": {error}"
+            except Exception as error:
                 link_lost = isinstance(error, LinkDown)
+                text = str(error) if link_lost or isinstance(error, FORESEEN) else explain(error)
+                trouble = "The loop's state is unconfirmed"
+                trouble += "." if text in (cause or "") else f": {text}"
             if trouble != said:
                 said = trouble
                 reason = f"{sentence(cause)} {trouble}" if cause else trouble
-                self.ledger.update(job, state=State.NEEDS_ATTENTION, reason=reason, by_hand=by_hand)
+                job = await self.ledger.job(job.id)
+                pending = Pending.ROLLBACK if job.rollback_cause else Pending.RESTORE
+                self.flag(job, reason, by_hand=by_hand, pending=pending)
             activity.at_rest.set()
             await asyncio.sleep(0.05 if link_lost else delay)
             await self.plate.station.connected()
             activity.at_rest.clear()
             delay = delay if link_lost else min(2 * delay, RETRY_DELAYS[1])
-
-
-def sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:]}{'' if text.endswith(('.', '?')) else '.'}"

@@ -5,7 +5,8 @@ Seconds and % of span throughout, but for `writes`. Null stands for "none" or "u
 """
 
 import math
-from datetime import datetime
+import secrets
+from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Any, Self
 
@@ -51,6 +52,14 @@ class State(StrEnum):
 
 TESTING = frozenset({State.CHECKING, State.RUNNING, State.ANALYSING})
 OPEN = TESTING | {State.PROPOSED, State.APPLYING, State.PROBATION, State.NEEDS_ATTENTION}
+
+
+class Pending(StrEnum):
+    """What edgetune is still trying to do for a job, also while it needs attention."""
+
+    RESTORE = "restore"
+    ROLLBACK = "rollback"
+    PROBATION = "probation"
 
 
 class Wishes(Document):
@@ -184,6 +193,14 @@ class Proposal(Document):
     expires_at: datetime
 
 
+class Timing(Document):
+    """How the reads of a test lagged, in seconds."""
+
+    lag: float = Field(description="The oldest that a read is known to have been.")
+    refresh: float | None = Field(description="Between new values, if polls came more often.")
+    blur: float = Field(description="How uncertain that leaves the time of an event.")
+
+
 class Basis(Document):
     """The block as the job found it, in the PLC's own units."""
 
@@ -192,6 +209,9 @@ class Basis(Document):
     tuning: dict[str, float] = Field(description="What a rollback restores.")
     op_lead: float = 0.0
     mismatch: str | None = Field(None, description="How the block contradicts its profile.")
+    matches: bool = Field(False, description="The block was seen to follow its profile.")
+    identity: dict[str, str] = Field({}, description="The loop's PLC, ranges and control law.")
+    timing: Timing | None = None
 
 
 class Site(Document):
@@ -260,6 +280,10 @@ class Job(Document):
     noise: float | None = None
     verification: Verification | None = None
     by_hand: dict[str, float | str] = Field({}, description="What to set in the PLC, by name.")
+    pending: Pending | None = Field(None, description="What edgetune is still trying to do.")
+    written: bool = Field(False, description="The new tuning has been confirmed in the block.")
+    rollback_cause: str | None = Field(None, description="Why the tuning must be taken back.")
+    probation_over: bool = Field(False, description="There will be no automatic rollback.")
     site: Site | None = None
     basis: Basis | None = None
     source: Source | None = None
@@ -268,6 +292,23 @@ class Job(Document):
     created_at: datetime
     updated_at: datetime
     approved_at: datetime | None = None
+
+
+def new_job(
+    loop: str | None, site: Site | None, experiment: Kind | None, wishes: Wishes, who: str
+) -> Job:
+    created = datetime.now(UTC)
+    return Job(
+        id=secrets.token_hex(6),
+        loop=loop,
+        state=State.CHECKING,
+        experiment=experiment,
+        wishes=wishes,
+        site=site,
+        started_by=who,
+        created_at=created,
+        updated_at=created,
+    )
 
 
 class Curve(Document):

@@ -1,17 +1,24 @@
 """One loop's tags on its PLC. Every write to a PLC goes through here."""
 
 import asyncio
-import math
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 from edgetune.plc.link import Outcome
 from edgetune.plc.protocol import Plan, Scan, Status, Values, Write
 from edgetune.service.config import Loop
+from edgetune.service.freshness import (
+    FIRST_HORIZON,
+    HEARTBEAT,
+    USUAL_HORIZON,
+    Freshness,
+    ReadAge,
+    same,
+)
 from edgetune.service.station import Feed, Poll, Station
 from edgetune.service.tasks import now
 
-READ_BACK_TIME = 1.0  # seconds that a value may take to show, as behind a caching gateway
+READ_BACK_TIME = 1.0  # seconds that a block may take to act on a write, beyond three scans
 _READ_BACK_TRIES = 10
 HICCUP = 1.0  # seconds for which any computer may be busy now and then
 
@@ -23,9 +30,8 @@ class WriteFailed(Exception):
     """The PLC refused a write, or does not show what was written."""
 
 
-def same(one: float, other: float) -> bool:
-    """Equal as far as a 32-bit float can tell."""
-    return math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-30)
+class StaleReads(WriteFailed):
+    """Reads are too old to act on, or to confirm anything."""
 
 
 class Faceplate:
@@ -37,7 +43,12 @@ class Faceplate:
         self.live_tags = {role: controller.tags[role] for role in controller.live}
         self.latest: Poll | None = None  # of the live tags at least
         self.latest_full: Poll | None = None
+        self.freshness = Freshness()
+        self.beats = 0  # of the heartbeat, so far
         self._decoded: tuple[Poll, Status] | None = None
+        self._dated: tuple[Poll, ReadAge] | None = None
+        self._observers: list[Callable[[Poll], None]] = []
+        self._unanswered = False  # a write may still be on its way
 
     @property
     def blind_time(self) -> float:
@@ -45,19 +56,70 @@ class Faceplate:
         period = self.loop.settings.sample_time
         return period + max(3 * period, HICCUP) + self.station.hold_up
 
+    @property
+    def most_lag(self) -> float:
+        """The age of reads, in seconds, beyond which the loop is not moved."""
+        return USUAL_HORIZON + 2 * self.loop.settings.sample_time
+
     def feed(self) -> AbstractContextManager[Feed]:
         return self.station.feed(self.live_tags, self.loop.settings.sample_time)
 
-    async def read(self) -> Poll:
-        """Every readable tag. Raises LinkDown."""
-        poll = await self.station.ask(self.full_tags)
-        self.latest = self.latest_full = poll
-        return poll
+    async def read_now(self) -> Poll:
+        """Every readable tag, at whatever age. Raises LinkDown."""
+        self.latest_full = await self.station.ask(self.full_tags)
+        return self._observed(self.latest_full)
 
     async def read_live(self) -> Poll:
-        poll = await self.station.ask(self.live_tags)
+        """The live tags, at whatever age. Raises LinkDown."""
+        return self._observed(await self.station.ask(self.live_tags))
+
+    async def read(self) -> Poll:
+        """Every readable tag, new enough to plan on. Raises LinkDown or StaleReads."""
+        return await self.until(lambda poll: self.freshness.is_current(self.age(poll)), sure=False)
+
+    async def read_certain(self) -> Poll:
+        """Every readable tag, known to be newer than each write. Raises LinkDown or StaleReads."""
+        return await self.until(lambda _: True)
+
+    def _observed(self, poll: Poll) -> Poll:
         self.latest = poll
+        self.age(poll)
+        for observer in self._observers:
+            observer(poll)
         return poll
+
+    @contextmanager
+    def observing(self, observer: Callable[[Poll], None]) -> Iterator[None]:
+        """Show `observer` every read: an old one may hold what a write has since overwritten."""
+        self._observers.append(observer)
+        try:
+            yield
+        finally:
+            self._observers.remove(observer)
+
+    def age(self, poll: Poll) -> ReadAge:
+        if self._dated is None or self._dated[0] is not poll:
+            self._dated = poll, self.freshness.date(poll)
+        return self._dated[1]
+
+    def check_lag(self, poll: Poll) -> None:
+        """Raises StaleReads if the poll is too old for the loop to be moved on it."""
+        if (lag := self.age(poll).least) > self.most_lag:
+            raise StaleReads(
+                f"reads lag by {lag:.1f} s or more, and this loop tolerates {self.most_lag:.1f} s. "
+                "Check the update rate of the gateway or server, and that the PLC takes each write"
+            )
+
+    def expected(self, poll: Poll) -> dict[str, float]:
+        """The poll's good values, with each acknowledged write that no read has shown yet."""
+        good = {role: value for role, value in poll.values.items() if role not in poll.faults}
+        return good | dict(self.age(poll).unshown)
+
+    async def drain(self) -> None:
+        """Wait out any write that is on its way, so that a certain read shows what became of it."""
+        await self.station.drain()
+        if self._unanswered:  # the network may have delivered it only just now
+            self.freshness.raise_barrier(now())
 
     def status(self, poll: Poll) -> Status:
         if self._decoded is None or self._decoded[0] is not poll:
@@ -87,15 +149,23 @@ class Faceplate:
         routine: bool = False,
     ) -> None:
         """Raises WriteFailed if it is refused, and LinkDown if the link failed under it."""
-        tag = self.controller.tags[write.role]
+        tag, freshness = self.controller.tags[write.role], self.freshness
         before = self.latest_full.values.get(write.role) if self.latest_full else None
         outcome = Outcome.UNKNOWN
         if deadline is None:
             deadline = now() + self.blind_time
+        shows = write.sticks and write.role in self.full_tags
+        written = freshness.sending(write.role, self._stored(write), now()) if shows else None
         try:
             receipt = await self.station.write(tag, write.value, deadline, routine=routine)
             outcome = receipt.outcome
         finally:
+            if written:
+                freshness.answered(written, outcome, now())
+            elif outcome is not Outcome.REFUSED:
+                freshness.raise_barrier(now())
+            if write.role != HEARTBEAT and outcome is not Outcome.REFUSED:
+                self._unanswered = outcome is Outcome.UNKNOWN
             if witness:
                 witness(write, before, outcome)
         if outcome is not Outcome.CONFIRMED:
@@ -130,23 +200,34 @@ class Faceplate:
 
     async def scan(self) -> None:
         await asyncio.sleep(1.1 * self.controller.scan_time)  # a tenth for the PLC's own jitter
+        if self.freshness.lag:  # then the next read may be from before that scan
+            self.freshness.raise_barrier(now())
 
-    async def until(self, condition: Callable[[Poll], bool]) -> Poll:
-        """The first full read that meets `condition`, or the last one when time is up."""
+    async def until(self, condition: Callable[[Poll], bool], *, sure: bool = True) -> Poll:
+        """The first full read that meets `condition` and, with `sure`, is newer than every write.
+
+        Failing that, one from after the block has had its time. Raises LinkDown or StaleReads.
+        """
         patience = READ_BACK_TIME + 3 * self.controller.scan_time
-        deadline, pause = (
-            now() + patience,
-            min(self.controller.scan_time, patience / _READ_BACK_TRIES),
-        )
-        poll = await self.read()
-        while not condition(poll) and poll.asked < deadline:
+        started, pause = now(), min(self.controller.scan_time, patience / _READ_BACK_TRIES)
+        give_up = started + patience + max(self.freshness.horizon, FIRST_HORIZON) + USUAL_HORIZON
+        while True:
+            age = self.age(poll := await self.read_now())
+            if condition(poll) and (not sure or self.freshness.is_certain(age)):
+                return poll
+            if age.as_of >= started + patience and not age.behind:
+                return poll
+            if poll.asked > give_up:
+                raise StaleReads(
+                    f"reads lag by more than {poll.asked - started:.0f} s, or have stopped "
+                    "refreshing: none shows what edgetune has written"
+                )
             await asyncio.sleep(pause)
-            poll = await self.read()
-        return poll
 
     async def _read_back(self, write: Write) -> Poll:
+        """It lets a plan go on. What the plan was for is confirmed at its end."""
         wanted = self._stored(write)
-        poll = await self.until(lambda poll: same(poll.values[write.role], wanted))
+        poll = await self.until(lambda poll: same(poll.values[write.role], wanted), sure=False)
         if not same(shown := poll.values[write.role], wanted):
             tag = self.controller.tags[write.role]
             raise WriteFailed(f"{write.role} ({tag}) reads back as {shown:g}, not {wanted:g}")

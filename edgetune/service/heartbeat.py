@@ -1,16 +1,18 @@
 """Telling the PLC's watchdog that a loop is being watched, and knowing when it no longer is."""
 
 import asyncio
-import itertools
 
 from edgetune.experiments.protocol import Trip
 from edgetune.plc.link import LinkDown
 from edgetune.plc.protocol import Write
-from edgetune.service.faceplate import Faceplate, WriteFailed
+from edgetune.service.faceplate import Faceplate, StaleReads, WriteFailed
 from edgetune.service.tasks import Tasks, now
 
 PERIOD = 0.25  # seconds; twice that on a crowded link
 TOP = 32767
+# Where reads lag, beats also date the samples. This share of a sample never repeats a phase.
+DATING_SHARE = 0.618
+SHORTEST_PERIOD = 0.05  # seconds
 
 
 class Heartbeat:
@@ -34,13 +36,34 @@ class Heartbeat:
             cause = self._trouble or "the computer or the link is overloaded"
             raise Trip(f"the heartbeat stalled for {now() - self._last:.1f} s: {cause}")
 
+    @property
+    def running(self) -> bool:
+        return self._last is not None and now() <= self.deadline()
+
     async def start(self) -> None:
+        """Raises StaleReads if its echo is too long in coming."""
         if self._last is not None:
             return
+        plate = self._plate
         self._last, self._trouble = now(), None
-        if self._plate.loop.has_watchdog:
-            await self._plate.run((Write("heartbeat", 1),))
+        if plate.loop.has_watchdog:
+            await plate.send(self._beat())
         self._tasks.spawn(self._keep_on())
+        if not plate.loop.has_watchdog:
+            return
+        started = now()
+        poll = await plate.until(lambda poll: poll.values["heartbeat"] > 0, sure=False)
+        if not poll.values["heartbeat"] > 0:
+            raise StaleReads(
+                f"the heartbeat did not read back in {now() - started:.0f} s: reads lag by more "
+                "than that, or the PLC drops what is written to it"
+            )
+        plate.check_lag(poll)
+
+    def _beat(self) -> Write:
+        """The count goes on from one job to the next, so that no old read can pass for an echo."""
+        self._plate.beats += 1
+        return Write("heartbeat", (self._plate.beats - 1) % TOP + 1)
 
     async def stop(self) -> None:
         """Stand still, which gives the watchdog its turn."""
@@ -52,15 +75,22 @@ class Heartbeat:
         if self._plate.loop.has_watchdog:
             await self._plate.run((Write("heartbeat", 0),))
 
+    def _period(self) -> float:
+        plate, sample_time = self._plate, self._plate.loop.settings.sample_time
+        if plate.station.crowded:
+            return 2 * PERIOD
+        if plate.freshness.lag > sample_time / 4:
+            return max(SHORTEST_PERIOD, DATING_SHARE * min(sample_time, PERIOD))
+        return PERIOD
+
     async def _keep_on(self) -> None:
-        for count in itertools.count(1):
+        while True:
             # On a common grid, so that the heartbeats of one PLC share a request.
-            period = PERIOD * (2 if self._plate.station.crowded else 1)
+            period = self._period()
             await asyncio.sleep(period - (now() + 1e-3) % period + 1e-3)
             try:
                 if self._plate.loop.has_watchdog and now() <= self.deadline():
-                    beat = Write("heartbeat", count % TOP + 1)
-                    await self._plate.send(beat, deadline=self.deadline(), routine=True)
+                    await self._plate.send(self._beat(), deadline=self.deadline(), routine=True)
             except LinkDown as error:
                 self._trouble = str(error)
                 return

@@ -2,7 +2,7 @@
 
 import sqlite3
 
-from pydantic import ConfigDict
+from pydantic import ConfigDict, Field, ValidationError
 
 from edgetune.service.documents import Document
 
@@ -27,6 +27,7 @@ class Entry(Document):
     job: str
     who: str
     addresses: dict[str, str]
+    identity: dict[str, str] = Field(default_factory=dict)  # see Loop.identity; may be missing
     found: dict[str, float]
     # Manual outputs and setpoints, in % of span, that the PLC may hold on edgetune's account.
     # Any other value is somebody else's.
@@ -35,6 +36,8 @@ class Entry(Document):
     retune: Retune | None = None
     # How far from those the block may be, having gone to manual at the output it had by then.
     drift: float = 0.0
+    tracking: bool = False  # the setpoint has followed the PV in manual
+    lag: float = 0.0  # seconds, of reads
 
 
 def keep(db: sqlite3.Connection, entry: Entry) -> None:
@@ -43,6 +46,24 @@ def keep(db: sqlite3.Connection, entry: Entry) -> None:
 
 def close(db: sqlite3.Connection, loop: str) -> None:
     db.execute("DELETE FROM journal WHERE loop = ?", (loop,))
+
+
+def close_own(db: sqlite3.Connection, loop: str, job: str) -> None:
+    """Leaves an entry that is another job's."""
+    entries, _ = salvage(db)
+    if not any(entry.loop == loop and entry.job != job for entry in entries):
+        close(db, loop)
+
+
+def salvage(db: sqlite3.Connection) -> tuple[list[Entry], dict[str, str]]:
+    """The entries that can be read, and the text of the others by loop."""
+    entries, unreadable = [], {}
+    for loop, text in db.execute("SELECT loop, CAST(document AS BLOB) FROM journal"):
+        try:
+            entries.append(Entry.model_validate_json(text))
+        except ValidationError:
+            unreadable[loop] = text.decode(errors="replace")
+    return entries, unreadable
 
 
 def unfinished(db: sqlite3.Connection) -> list[Entry]:

@@ -1,6 +1,6 @@
 """From a record to a stored proposal, and from there to its expiry."""
 
-from dataclasses import fields
+from dataclasses import fields, replace
 from datetime import UTC, datetime
 from functools import partial
 from typing import Any
@@ -11,12 +11,30 @@ from edgetune.experiments.protocol import Kind
 from edgetune.service import store
 from edgetune.service.analysis import Brief, Findings, analyse
 from edgetune.service.audit import SERVICE
-from edgetune.service.documents import Job, State, Wishes
+from edgetune.service.documents import Job, State, Timing, Wishes
 from edgetune.service.ledger import Ledger, Work, event
 from edgetune.service.proposals import Destination, draw_up, with_writes
 from edgetune.service.settings import ServiceSettings
 from edgetune.service.tasks import now
+from edgetune.service.timeline import describe
 from edgetune.service.worker import Analyst
+
+BLUR = 1 / 6  # of the ultimate period: the time of an event must be known better than this
+
+
+def _allowing_for(timing: Timing, findings: Findings) -> Findings:
+    """No model is shown that the timing of the reads cannot support."""
+    ultimate = findings.plant and findings.plant.ultimate
+    if timing.blur > (BLUR * ultimate.tu if ultimate else 0.0):
+        how = "Shorten the update time" if timing.refresh else "Make reads prompt or steady"
+        return Findings(
+            f"{describe(timing)} That is too slow for this loop: its delay cannot be measured. "
+            f"{how} in the gateway or server, and test again."
+        )
+    if findings.refusal:
+        return replace(findings, refusal=f"{findings.refusal} {describe(timing)}")
+    note = f"{describe(timing)} The model allows for that."
+    return replace(findings, plant_warnings=(note, *findings.plant_warnings))
 
 
 class Proposer:
@@ -44,7 +62,9 @@ class Proposer:
             method=wishes.method,
             stepped=job.experiment is Kind.STEP if job.experiment else None,
         )
-        return await self._analyst.run(analyse, brief)
+        findings = await self._analyst.run(analyse, brief)
+        timing = job.basis and job.basis.timing
+        return _allowing_for(timing, findings) if timing else findings
 
     def publish(
         self, job: Job, findings: Findings, destination: Destination, wishes: Wishes, who: str
@@ -64,6 +84,7 @@ class Proposer:
             also.append(partial(store.save_study, job_id=job.id, study=study))
         if findings.refusal:
             changes |= {"state": State.REFUSED, "reason": findings.refusal}
+            also.append(event(SERVICE, "job.refused", job, reason=findings.refusal))
         else:
             lifetime = self._settings.proposal_lifetime
             proposal = draw_up(job.id, findings, destination, who, lifetime)

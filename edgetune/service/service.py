@@ -1,31 +1,34 @@
 """The service: every loop's desk, and each thing a user can ask for."""
 
 import asyncio
-import secrets
 from collections.abc import AsyncIterator, Collection, Mapping
 from contextlib import asynccontextmanager, suppress
-from datetime import UTC, datetime
+from dataclasses import replace
 from functools import partial
+
+import structlog
 
 from edgetune.control.pid import Setting
 from edgetune.experiments.protocol import Kind
 from edgetune.plc.endpoints import hold_up
-from edgetune.plc.link import Link, LinkDown
+from edgetune.plc.link import Link
 from edgetune.plc.protocol import Unusable
-from edgetune.service import checks, journal, store, tape
+from edgetune.service import acknowledgement, checks, documents, journal, store, tape
 from edgetune.service.changeover import Changeover
-from edgetune.service.config import Config, Loop
+from edgetune.service.config import Config, Loop, copied_tags
+from edgetune.service.crosscheck import standing_mismatch
 from edgetune.service.database import Database
-from edgetune.service.desk import Activity, Desk
-from edgetune.service.documents import TESTING, Job, State, Study, Wishes, Writes
+from edgetune.service.desk import Activity, Claim, Desk
+from edgetune.service.documents import TESTING, Job, Pending, State, Study, Wishes, Writes
 from edgetune.service.errors import Conflict, Forbidden, Invalid, NotFound, Unavailable
 from edgetune.service.faceplate import Faceplate
+from edgetune.service.failures import STOPPING
 from edgetune.service.ledger import Ledger, event
 from edgetune.service.metrics import Metrics
 from edgetune.service.offline import by_hand
 from edgetune.service.proposals import Destination
 from edgetune.service.proposer import Proposer
-from edgetune.service.recovery import recover
+from edgetune.service.recovery import Recovery
 from edgetune.service.rounds import make_rounds
 from edgetune.service.runner import Runner
 from edgetune.service.station import Station
@@ -33,16 +36,18 @@ from edgetune.service.tape import Tape
 from edgetune.service.tasks import Tasks
 from edgetune.service.turnstile import Turnstile
 from edgetune.service.uploads import Uploads
-from edgetune.service.verification import begin_verification
+from edgetune.service.verification import begin_verification, predict
 from edgetune.service.worker import Analyst
-from edgetune.service.writeback import same_tuning
+
+log = structlog.get_logger()
 
 STOP_GRACE = 15.0  # seconds for loops to be handed back when the service stops
 ANSWER_WAIT = 20.0  # seconds for which a request waits to see what it set in motion
+FIRST_READ_WAIT = 3.0  # seconds for which start-up waits to see each loop's heartbeat
 OVERLOAD = 0.25  # average lateness of samples, as a share of their period
 LONG_LINE = 0.15  # seconds at the turnstile: well short of the second that would abort a test
 CROWD = 32  # loops
-STOPPING = "the service is stopping"
+MOST_REQUESTS = 4  # from users, in the worker's queue; tests add at most two for each loop
 
 
 class Service:
@@ -84,6 +89,16 @@ class Service:
             )
             for name, loop in config.loops.items()
         }
+        self._stopping = False
+        self._requests = 0  # in the worker's queue
+        self.copies: dict[str, str] = {}  # why a loop that shares a tag takes no job
+        for loop, role, owner in copied_tags(config.loops.values()):
+            problem = f"{owner.id} and {loop.id} both write the tag {loop.addresses[role]}"
+            problem += "; correct the configuration"
+            self.copies = {loop.id: problem, owner.id: problem} | self.copies
+        for desk in self.desks.values():
+            desk.on_idle = partial(self._go_on, desk)
+            desk.disturbed = partial(self._is_disturbed, desk)
         self._measure()
 
     def _measure(self) -> None:
@@ -101,19 +116,50 @@ class Service:
         await self.ledger.load()
         for station in self.stations.values():
             station.open()
-        await self._rest(await recover(self.ledger, self.desks))
-        self.analyst.start()
+        for problem in sorted(set(self.copies.values())):
+            log.error("two loops share a tag, and take no job", problem=problem)
+        recovery = Recovery(self.ledger, self.desks, self._analyse_again)
+        activities, first_reads = await recovery.begin(), []
         for name, station in self.stations.items():
-            plates = [desk.plate for desk in self.desks.values() if desk.plate.station is station]
+            desks = [desk for desk in self.desks.values() if desk.plate.station is station]
+            first_reads.append(self._background.spawn(recovery.check_heartbeats(station, desks)))
             batch = 20 if self.config.plcs[name].protocol == "opcua" else 1
-            self._background.spawn(make_rounds(station, plates, batch))
+            self._background.spawn(make_rounds(station, [desk.plate for desk in desks], batch))
+        for loop_id in {job.loop or "" for job in self.ledger.open.values()} & self.desks.keys():
+            self._go_on(self.desks[loop_id])
+        await self._rest({*activities, *self._active()})
+        with suppress(TimeoutError):
+            async with asyncio.timeout(FIRST_READ_WAIT):
+                for station, read in zip(self.stations.values(), first_reads, strict=True):
+                    await station.tried.wait()
+                    if not station.fault:
+                        await asyncio.wait([read])
+        self.analyst.start()
         self._background.spawn(self._expire_proposals())
         self._background.spawn(self.uploads.keep_house())
-        self.ready = True
+        self.ready = not self._stopping
+
+    async def _analyse_again(self, desk: Desk, activity: Activity, job: Job) -> None:
+        await Runner(desk, activity, job, self.proposer, self.analyst).resume()
+
+    def _go_on(self, desk: Desk) -> None:
+        """Give an idle loop back to its probation, or to the rollback that it is owed."""
+        if self._stopping or desk.activity or desk.claim:
+            return
+        owed = (Pending.PROBATION, Pending.ROLLBACK)
+        jobs = [job for job in self.ledger.open.values() if job.loop == desk.loop.id]
+        if any(job.state is State.NEEDS_ATTENTION and job.pending not in owed for job in jobs):
+            return
+        for job in reversed(jobs):
+            waiting = job.state in (State.PROBATION, State.APPLYING) or job.pending in owed
+            if waiting and job.basis and not desk.loop.changed_for(job):
+                activity = Activity(job.id)
+                desk.launch(activity, Changeover(desk).go_on(activity, job))
+                return
 
     def stop(self) -> None:
         """Start handing every loop back, and take no more work."""
-        self.ready = False
+        self.ready, self._stopping = False, True
         for activity in self._active():
             activity.stop(STOPPING)
 
@@ -157,21 +203,32 @@ class Service:
 
     def busy(self, desk: Desk, but: str | None = None) -> str | None:
         """Why nothing new may begin on a loop, leaving the job `but` aside."""
-        flagged = self.needing_attention().get(desk.loop.id)
-        if flagged and flagged.id != but:
-            return f"job {flagged.id} needs attention on this loop; see to it and acknowledge it"
-        if desk.activity and desk.activity.job_id != but:
+        for job in self.ledger.open.values():
+            if job.state is State.NEEDS_ATTENTION and job.id != but and desk.loop.is_used_by(job):
+                where = "" if job.loop == desk.loop.id else f", under the name {job.loop}"
+                return (
+                    f"job {job.id} needs attention on this loop{where}. Check the loop in the PLC, "
+                    "then acknowledge the job"
+                )
+        if desk.activity and desk.activity.job_id != but and not desk.activity.paused:
             return f"the loop is busy with job {desk.activity.job_id}"
         return None
 
-    def neighbour(self, desk: Desk) -> str | None:
-        """Why a test must wait for another loop of the same group."""
+    def neighbour(self, desk: Desk, claim: Claim = Claim.TEST) -> str | None:
+        """Why a test, or a change of tuning, must wait for another loop of the same group."""
         for other in self.desks.values() if desk.loop.settings.groups else ():
             shared = set(other.loop.settings.groups) & set(desk.loop.settings.groups)
-            testing = other.activity and other.activity.stoppable
-            if shared and other is not desk and testing:
-                return f"{other.loop.id}, also in group {min(shared)!r}, is being tested"
+            if other is desk or not shared:
+                continue
+            activity, name = other.activity, f"{other.loop.id}, also in group {min(shared)!r},"
+            if other.claim is Claim.TEST or (activity and activity.stoppable):
+                return f"{name} is being tested"
+            if claim is Claim.TEST and (other.claim or (activity and not activity.paused)):
+                return f"{name} is getting a new tuning, or has one on probation"
         return None
+
+    def _is_disturbed(self, desk: Desk) -> bool:
+        return self.neighbour(desk, Claim.RETUNE) is not None
 
     def overload(self, desk: Desk) -> str | None:
         """Why there is no capacity for a test of this loop."""
@@ -198,33 +255,47 @@ class Service:
         job = self.ledger.open.get(desk.activity.job_id)  # None until it has reached the disk
         return job is None or job.state not in (State.ANALYSING, State.NEEDS_ATTENTION)
 
-    def _admit(self, desk: Desk, job_id: str | None = None, testing: bool = False) -> None:
+    def _admit(self, desk: Desk, claim: Claim | None, job_id: str | None = None) -> None:
+        """A rollback makes no `claim`: only its own loop can keep it waiting."""
         if not self.ready:
             raise Unavailable("the service is starting or stopping")
-        if conflict := self.busy(desk, but=job_id) or (testing and self.neighbour(desk)):
+        others = claim and (self.copies.get(desk.loop.id) or self.neighbour(desk, claim))
+        if conflict := self.busy(desk, but=job_id) or others:
             raise Conflict(conflict)
-        if testing and (overload := self.overload(desk)):
+        if claim is Claim.TEST and (overload := self.overload(desk)):
             raise Unavailable(overload)
+
+    @asynccontextmanager
+    async def _place_in_queue(self) -> AsyncIterator[None]:
+        if self._requests >= MOST_REQUESTS:
+            raise Unavailable("other requests are waiting for the analysis worker; try again soon")
+        self._requests += 1
+        try:
+            yield
+        finally:
+            self._requests -= 1
 
     async def start(self, loop_id: str, experiment: Kind | None, wishes: Wishes, who: str) -> Job:
         desk = self.desk(loop_id)
         async with desk.deciding:
-            self._admit(desk, testing=True)
-            job = new_job(
-                desk.loop, experiment or checks.default_experiment(desk.loop), wishes, who
-            )
-            activity = desk.activity = Activity(job.id)
-            activity.stoppable = True
-            runner = Runner(desk, activity, job, self.proposer, self.analyst)
-            self._tapes[job.id] = runner.tape
-            try:
-                started = event(who, "job.started", job, experiment=job.experiment)
-                job = await self.ledger.promise(job, started)
-            except BaseException:
-                desk.activity = None
-                del self._tapes[job.id]
-                raise
-            desk.launch(activity, self._run(job, runner))
+            self._admit(desk, Claim.TEST)
+            kind = experiment or checks.default_experiment(desk.loop)
+            job = new_job(desk.loop, kind, wishes, who)
+            with desk.claimed(Claim.TEST):
+                if desk.activity:  # a paused probation, which goes on afterwards
+                    await desk.dismiss()
+                activity = desk.activity = Activity(job.id)
+                activity.stoppable = True
+                runner = Runner(desk, activity, job, self.proposer, self.analyst)
+                self._tapes[job.id] = runner.tape
+                try:
+                    started = event(who, "job.started", job, experiment=job.experiment)
+                    job = await self.ledger.promise(job, started)
+                except BaseException:
+                    desk.activity = None
+                    del self._tapes[job.id]
+                    raise
+                desk.launch(activity, self._run(job, runner))
             return job
 
     async def _run(self, job: Job, runner: Runner) -> None:
@@ -265,10 +336,11 @@ class Service:
                 raise Conflict("that is not the digest of the open proposal; look at it again")
             if self.config.service.four_eyes and who in (job.started_by, job.proposal.proposed_by):
                 raise Forbidden("the four-eyes rule is on: somebody else must approve your job")
-            if blocked := job.proposal.blocked or self._destination(job).blocked:
+            if blocked := job.proposal.blocked or (await self._destination(job)).blocked:
                 raise Conflict(f"edgetune will not write these values: {blocked}")
-            self._admit(desk := self.desk(job.loop))
-            activity = await Changeover(desk).approve(job, who)
+            self._admit(desk := self.desk(job.loop), Claim.RETUNE)
+            with desk.claimed(Claim.RETUNE):
+                activity = await Changeover(desk).approve(job, who)
         await self._rest([activity])
         return await self.ledger.job(job_id)
 
@@ -282,40 +354,62 @@ class Service:
             )
 
     async def roll_back(self, job_id: str, who: str) -> Job:
-        async with self._deciding(job_id, State.PROBATION, State.APPLIED) as job:
-            self._admit(desk := self.desk(job.loop), job_id)
-            if desk.activity and desk.activity.stoppable:
-                desk.activity.stop(f"rolled back by {who}")
-                await self._rest([desk.activity])
-                if (await self.ledger.job(job_id)).state is not State.PROBATION:
-                    raise Conflict("the loop has not been handed back from its verification")
-            activity = await Changeover(desk).roll_back(job, who)
+        states = (State.PROBATION, State.APPLIED)
+        job = await self.ledger.job(job_id)
+        unsettled = (State.NEEDS_ATTENTION, State.ABORTED) if job.approved_at else ()
+        async with self._deciding(job_id, *states, *unsettled) as job:
+            self._admit(desk := self.desk(job.loop), None, job_id)
+            if job.state in unsettled:
+                await self._check_let_go(desk, job)
+            with desk.claimed(Claim.RETUNE):
+                if desk.activity and desk.activity.stoppable:
+                    desk.activity.stop(f"rolled back by {who}")
+                    await self._rest([desk.activity])
+                    job = await self.ledger.job(job_id)
+                    if job.state not in states or (desk.activity and desk.activity.stoppable):
+                        raise Conflict("the loop has not been handed back from its verification")
+                activity = await Changeover(desk).roll_back(job, who)
         await self._rest([activity])
         return await self.ledger.job(job_id)
 
-    async def verify(self, job_id: str, who: str) -> Job:
-        async with self._deciding(job_id, State.PROBATION, State.APPLIED) as job:
-            desk = self.desk(job.loop)
-            self._admit(desk, None if job.phase else job_id, testing=True)
-            return await begin_verification(desk, self.analyst, job, who)
+    async def _check_let_go(self, desk: Desk, job: Job) -> None:
+        """A rollback must not overwrite the record of what is still to be restored."""
+        if fault := desk.plate.station.fault:
+            raise Unavailable(f"the PLC cannot be reached: {fault}")
+        entries, unreadable = await self.ledger.read(journal.salvage)
+        held = desk.loop.id in {*unreadable, *(entry.loop for entry in entries)}
+        if held or job.pending in (Pending.RESTORE, Pending.ROLLBACK):
+            raise Conflict("edgetune is still restoring this loop; wait, or acknowledge the job")
 
-    async def acknowledge(self, job_id: str, who: str) -> Job:
-        """A person has seen to the loop, so edgetune stops trying to."""
+    async def verify(self, job_id: str, who: str) -> Job:
+        @asynccontextmanager
+        async def admitted() -> AsyncIterator[Job]:
+            async with self._deciding(job_id, State.PROBATION, State.APPLIED) as job:
+                self._admit(self.desk(job.loop), Claim.TEST, None if job.phase else job_id)
+                yield job
+
+        async with admitted() as job:
+            desk = self.desk(job.loop)
+        async with self._place_in_queue():
+            predicted = await predict(desk, self.analyst, job)
+        async with admitted() as job:
+            with desk.claimed(Claim.TEST):
+                return await begin_verification(desk, job, predicted, who)
+
+    async def acknowledge(self, job_id: str, who: str, keep_trying: bool = False) -> Job:
+        """A person has seen to the loop, so edgetune stops trying to, unless told otherwise."""
         async with self._deciding(job_id, State.NEEDS_ATTENTION) as job:
-            desk = self.desks.get(job.loop or "")
-            if desk and desk.activity and desk.activity.job_id == job_id:
-                if not desk.activity.at_rest.is_set():
-                    raise Conflict("edgetune is restoring the loop at this moment; try again")
-                await desk.dismiss()
-            applied = desk is not None and await _runs_proposal(desk, job)
-            return self.ledger.update(
-                job,
-                partial(journal.close, loop=job.loop or ""),
-                event(who, "job.acknowledged", job),
-                state=State.APPLIED if applied else State.ABORTED,
-                reason=f"{job.reason} Acknowledged by {who}.",
-                phase=None,
-            )
+            if keep_trying:
+                return acknowledgement.keep_trying(self.ledger, job, who)
+            if (desk := self.desks.get(job.loop or "")) is None:
+                return await acknowledgement.close_job(self.ledger, None, job, who)
+            with desk.claimed(Claim.RETUNE):
+                if desk.activity and desk.activity.job_id == job_id:
+                    if not desk.activity.at_rest.is_set():
+                        raise Conflict("edgetune is restoring the loop at this moment; try again")
+                    await desk.dismiss()
+                job = await self.ledger.job(job_id)
+                return await acknowledgement.close_job(self.ledger, desk, job, who)
 
     async def propose(
         self, job_id: str, changes: Mapping[str, object], choice: str | Writes | None, who: str
@@ -325,25 +419,29 @@ class Service:
         async with self._deciding(job_id, *states) as job:
             if job.model is None or job.basis is None or job.approved_at:
                 raise Conflict(f"the job is {job.state}, with no model to propose from")
-            destination = self._destination(job)
+            destination = await self._destination(job)
             record = (await self.tape(job_id)).record(job.basis.op_lead)
         wishes = Wishes.model_validate({**job.wishes.model_dump(), **changes})
         chosen = _typed(choice, destination) if isinstance(choice, Writes) else choice
         proposer = self.uploads.proposer if job.source else self.proposer
-        findings = await proposer.study(job, record, destination, wishes, chosen)
+        async with self._place_in_queue():
+            findings = await proposer.study(job, record, destination, wishes, chosen)
         if findings.refusal:
             raise Conflict(findings.refusal)
         async with self._deciding(job_id, *states) as job:
+            if job.approved_at:
+                raise Conflict(f"the job has been approved meanwhile, and is now {job.state}")
             return self.proposer.publish(job, findings, destination, wishes, who)
 
-    def _destination(self, job: Job) -> Destination:
+    async def _destination(self, job: Job) -> Destination:
         assert job.basis is not None
         if job.loop is None and job.site and job.source:
             return by_hand(job.site, job.source, self.config.service.profile_dirs)
-        loop = self.desk(job.loop).loop
-        if moved := loop.readdressed(job.basis.addresses):
-            raise Conflict(f"the configuration now has other tags for {', '.join(moved)}")
-        return Destination.of(loop, job.basis)
+        desk = self.desk(job.loop)
+        if changed := desk.loop.changed_for(job):
+            raise Conflict(f"{changed}. Test the loop again")
+        destination = Destination.of(desk.loop, job.basis)
+        return replace(destination, blocked=destination.blocked or await standing_mismatch(desk))
 
     async def tape(self, job_id: str) -> Tape:
         if job_id in self._tapes:
@@ -363,18 +461,8 @@ class Service:
 
 
 def new_job(loop: Loop | None, experiment: Kind | None, wishes: Wishes, who: str) -> Job:
-    created = datetime.now(UTC)
-    return Job(
-        id=secrets.token_hex(6),
-        loop=loop.id if loop else None,
-        state=State.CHECKING,
-        experiment=experiment,
-        wishes=wishes,
-        site=loop.site if loop else None,
-        started_by=who,
-        created_at=created,
-        updated_at=created,
-    )
+    name, site = (loop.id, loop.site) if loop else (None, None)
+    return documents.new_job(name, site, experiment, wishes, who)
 
 
 def _typed(writes: Writes, destination: Destination) -> Setting:
@@ -387,13 +475,3 @@ def _typed(writes: Writes, destination: Destination) -> Setting:
     if held is None:
         raise Invalid("the block cannot run these values: check their signs and ranges")
     return held
-
-
-async def _runs_proposal(desk: Desk, job: Job) -> bool:
-    if not (job.approved_at and job.proposal):
-        return False
-    try:
-        tuning = desk.loop.controller.tuning((await desk.plate.read()).values)
-    except LinkDown:
-        return True  # then a rollback stays possible, and it checks for itself
-    return same_tuning(tuning, job.proposal.tuning)

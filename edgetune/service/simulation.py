@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from edgetune.experiments.protocol import Kind
-from edgetune.plc.endpoints import Endpoint
+from edgetune.plc.endpoints import Endpoint, device_of
 from edgetune.plc.profile import load_profiles
 from edgetune.service.config import Config, build_loop
 from edgetune.service.database import Database
@@ -19,10 +19,8 @@ from edgetune.service.worker import InlineWorker
 
 def config_for(endpoint: Endpoint, tables: Mapping[str, Mapping[str, Any]]) -> Config:
     """A configuration of [loops.*] tables that all lie on one PLC. Raises ConfigError."""
-    loops = {
-        name: build_loop(name, table, endpoint.tag, endpoint.protocol, load_profiles())
-        for name, table in tables.items()
-    }
+    keys = (endpoint.tag, endpoint.protocol, load_profiles(), device_of(endpoint))
+    loops = {name: build_loop(name, table, *keys) for name, table in tables.items()}
     return Config(
         ServiceSettings(), {loop.settings.plc: endpoint for loop in loops.values()}, loops
     )

@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 
@@ -15,9 +16,11 @@ from edgetune.plc.protocol import Controller, Mode, Plan, Retuning, Unusable, Va
 from edgetune.service.audit import SERVICE
 from edgetune.service.config import Loop
 from edgetune.service.custody import Custody
-from edgetune.service.ending import explain
 from edgetune.service.errors import StoreError
-from edgetune.service.faceplate import Faceplate, WriteFailed, same
+from edgetune.service.faceplate import Faceplate, WriteFailed
+from edgetune.service.failures import explain
+from edgetune.service.freshness import same
+from edgetune.service.handback import Left, hand_back
 from edgetune.service.journal import Retune
 from edgetune.service.station import Poll
 from edgetune.service.tasks import now
@@ -85,7 +88,7 @@ class Result:
     """What the block is confirmed to hold, once the loop has been handed back."""
 
     tuning: Mapping[str, float]
-    left: str | None  # what somebody changed, if the loop was left alone on that account
+    left: Left | None
 
 
 class _Edited(Trip):
@@ -100,14 +103,17 @@ class WriteBack:
         self.trouble: str | None = None  # the first thing that went wrong
         self.who = custody.entry.who
         self.wrote = False
+        self.lost_edit = False  # a person's edit was overwritten, and could not be put back
         self._repairing = False
+        self._seen: dict[str, float] = {}  # parameters that edgetune did not write, by role
         self._custody, self._plate, self._controller = custody, custody.plate, custody.controller
 
     async def attempt(self) -> None:
         """Write the tuning that is wanted. Whatever comes of it, `settle` follows."""
         retune = self.retune
         try:
-            await self._set(retune.old if retune.rollback else retune.new)
+            with self._plate.observing(self._observe):
+                await self._set(retune.old if retune.rollback else retune.new)
         except Exception as error:
             self.trouble = explain(error)
 
@@ -118,32 +124,71 @@ class WriteBack:
         """
         self._custody.journal_optional = self._repairing = True
         try:
-            await self._plate.station.drain()
-            tuning = await self._repair()
-        except (WriteFailed, Unusable):
-            await self._custody.hand_back(unwatched)  # unreadable parameters must not strand it
-            raise
+            await self._plate.drain()
+            with self._plate.observing(self._observe):
+                tuning = await self._repair()
         except LinkDown:
             await self._custody.heartbeat.stop()
             raise
-        return Result(tuning, await self._custody.hand_back(unwatched))
+        except Exception:
+            await hand_back(self._custody, unwatched)  # unreadable parameters must not strand it
+            raise
+        return Result(tuning, await hand_back(self._custody, unwatched))
 
     async def _repair(self) -> Values:
         old, new = self.retune.old, self.retune.new
-        tuning = self._tuning(await self._plate.read())
+        poll = await self._plate.read_certain()
         # A tuning that has misbehaved is no place to stop, however its rollback was cut short.
         ends = [old] if self.who == SERVICE else [old, new]
         for wanted in (old, new):
-            if any(same_tuning(tuning, end) for end in (*ends, wanted)) or not self._is_ours(
-                tuning
-            ):
+            if self._edits() or any(self._holds(poll, end) for end in (*ends, wanted)):
                 break
             try:
                 await self._set(wanted)
             except (WriteFailed, Trip, Unusable, StoreError) as error:
                 self.trouble = self.trouble or str(error)
-            tuning = self._tuning(await self._plate.read())
-        return tuning
+            poll = await self._plate.read_certain()
+        return await self._give_edits_back(self._tuning(poll))
+
+    def _holds(self, poll: Poll, tuning: Values) -> bool:
+        """An acknowledged write that no read has shown counts as landed, and must be undone too."""
+        expected = self._controller.tuning(self._values(poll))
+        return same_tuning(self._tuning(poll), tuning) and same_tuning(expected, tuning)
+
+    async def _running(self) -> Values:
+        return self._tuning(await self._plate.read_certain())
+
+    def _observe(self, poll: Poll) -> None:
+        """An old read may show an edit that one of edgetune's writes has since overwritten."""
+        doubtful = poll.faults.keys() | self._plate.age(poll).behind
+        for role in self.retune.old.keys() & poll.values.keys() - doubtful:
+            if not self._is_ours({role: poll.values[role]}):
+                self._seen[role] = poll.values[role]
+
+    def _edits(self) -> dict[str, float]:
+        return {role: v for role, v in self._seen.items() if not self._is_ours({role: v})}
+
+    async def _give_edits_back(self, tuning: Values) -> Values:
+        if same_tuning(wanted := {**tuning, **self._edits()}, tuning):
+            return tuning
+        lost = named(self._controller, self._edits())
+        self.trouble = f"somebody entered {lost} just as edgetune was writing"
+        with suppress(WriteFailed, Unusable):
+            await self._send_unchecked(wanted)
+        if not same_tuning(running := await self._running(), wanted):
+            self.lost_edit = True
+            self.trouble += ", and that edit was overwritten"
+        return running
+
+    async def _send_unchecked(self, tuning: Values) -> None:
+        values = self._values(await self._plate.read())
+        plan = self._controller.retune(tuning, self.retune.order, values)
+        await self._own_steps(plan, values)
+        await self._plate.run(plan, self._custody.witness, check=False)
+        await self._plate.scan()
+
+    def _values(self, poll: Poll) -> Values:
+        return {**poll.values, **self._plate.expected(poll)}
 
     def _tuning(self, poll: Poll) -> Values:
         if fault := self._plate.faults(poll, but=poll.faults.keys() - self.retune.old.keys()):
@@ -169,29 +214,33 @@ class WriteBack:
         writes = [step for step in plan if isinstance(step, Write) and step.role in self.retune.old]
         held = (self._plate.after(plan[: end + 1], values).manual_op for end in range(len(plan)))
         outputs = tuple({output for output in held if output is not None})
-        await self._own([{write.role: write.value} for write in writes], outputs)
+        steps = [{write.role: write.value} for write in writes]
+        edits = self._edits().items()  # which stay a person's when they are written back
+        await self._own([step for step in steps if not step.items() <= edits], outputs)
 
     async def _set(self, tuning: Values) -> None:
         poll = await self._plate.read()
+        if self._holds(poll, tuning):
+            return
         if through_manual(self._plate.loop) and self._plate.status(poll).mode is not Mode.MANUAL:
             await self._go_to_manual(undoing=self.retune.rollback or self.wrote)
             poll = await self._plate.read()
-        if not self._is_ours(self._tuning(poll)):
+        if self._edits() or not self._is_ours(self._tuning(poll)):
             raise _Edited
         order = self.retune.order if tuning is self.retune.new else self.retune.order[::-1]
-        plan = self._controller.retune(tuning, order, poll.values)
-        await self._own_steps(plan, poll.values)
+        plan = self._controller.retune(tuning, order, values := self._values(poll))
+        await self._own_steps(plan, values)
         await self._write(plan, tuning, poll)
 
     async def _write(self, plan: Plan, tuning: Values, before: Poll) -> None:
         """What the PLC makes of a write is edgetune's doing. Any other change is somebody's."""
-        status, written = self._plate.status(before), list[str]()
+        status, written = self._plate.status(before), dict[str, Outcome]()
 
         # During a repair the heartbeat may have stopped, and the watchdog be moving the output.
         held = None if self._repairing and self._plate.loop.has_watchdog else status.manual_op
 
         def witness(write: Write, old: float | None, outcome: Outcome) -> None:
-            written.append(write.role)
+            written[write.role] = outcome
             self._custody.witness(write, old, outcome)
 
         def heed_output(poll: Poll) -> None:
@@ -200,9 +249,9 @@ class WriteBack:
 
         def heed(poll: Poll) -> None:
             heed_output(poll)
+            self._tuning(poll)
             # What has been written may have been limited by now, which is judged at the end.
-            waiting = {role: v for role, v in self._tuning(poll).items() if role not in written}
-            if not self._is_ours(waiting):
+            if self._edits().keys() - written.keys():
                 raise _Edited
 
         deadline = None if self._repairing else self._custody.heartbeat.deadline
@@ -211,37 +260,36 @@ class WriteBack:
             await self._plate.run(plan, witness, deadline=deadline, heed=heed)
         except WriteFailed:
             heed_output(poll := await self._plate.read())
-            await self._own_limited(
-                self._tuning(poll), self._controller.tuning(before.values), tuning, written
-            )
+            await self._own_limited(self._tuning(poll), tuning, written)
             raise
         await self._plate.scan()  # many blocks take any value, and limit it when they next run
         poll = await self._plate.until(lambda poll: same_tuning(self._tuning(poll), tuning))
         if not same_tuning(running := self._tuning(poll), tuning):
-            staged = [] if running.keys() & written else list(running)
-            await self._own_limited(
-                running, self._controller.tuning(before.values), tuning, written + staged
-            )
+            if running.keys().isdisjoint(written):  # they were staged, and loaded as a set
+                written |= dict.fromkeys(running, Outcome.CONFIRMED)
+            await self._own_limited(running, tuning, written)
             raise WriteFailed(f"the block runs {named(self._controller, running)} instead")
 
     async def _own_limited(
-        self, running: Values, before: Values, wanted: Values, written: list[str]
+        self, running: Values, wanted: Values, written: Mapping[str, Outcome]
     ) -> None:
-        """A limit stops a value on its way from `before` to `wanted`; a person's may be anywhere.
-
-        Only the last one written is taken for the block's wherever it lies.
-        """
-        limited = {
+        """Tell the block's limit from an edit within a scan of the write: only a limit repeats."""
+        strange = {
             role: value
             for role, value in running.items()
-            if role in written[-1:]
-            or (role in written and (value - before[role]) * (value - wanted[role]) <= 0)
+            if role in written and written[role] is not Outcome.REFUSED
+            if not self._is_ours({role: value})
         }
-        await self._own([limited])
+        # A PLC that reports a clamp leaves the outcome unknown, and needs no second try.
+        if asked := [role for role in strange if written[role] is Outcome.CONFIRMED]:
+            await self._send_unchecked({**running, **{role: wanted[role] for role in asked}})
+            again = await self._running()
+            strange = {role: v for role, v in strange.items() if same(again[role], v)}
+        await self._own([strange])
 
     async def _go_to_manual(self, undoing: bool) -> None:
         custody = self._custody
-        await custody.hand_back()  # a watchdog may have ended an earlier hold
+        await hand_back(custody)  # a watchdog may have ended an earlier hold
         custody.start_afresh(await self._plate.read())
         try:
             await custody.take()

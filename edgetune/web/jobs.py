@@ -60,6 +60,12 @@ class Rejection(BaseModel):
     reason: str = Field("", max_length=2000)
 
 
+class Acknowledgement(BaseModel):
+    model_config = ConfigDict(json_schema_extra={"examples": [{"keep_trying": True}]})
+
+    keep_trying: bool = Field(False, description="The job then still needs attention.")
+
+
 class Samples(Document):
     """In seconds from the start and % of span."""
 
@@ -149,9 +155,14 @@ async def verify_tuning(service: TheService, user: Operator, job_id: str) -> Job
 
 
 @router.post("/jobs/{job_id}/acknowledge", responses=_DECISION)
-async def acknowledge_job(service: TheService, user: Operator, job_id: str) -> Job:
-    """Says that a person has seen to a loop that needed attention. edgetune stops restoring it."""
-    return await service.acknowledge(job_id, user.name)
+async def acknowledge_job(
+    service: TheService, user: Operator, job_id: str, body: Acknowledgement | None = None
+) -> Job:
+    """Says that a person has seen to a loop that needed attention.
+
+    Unless `keep_trying` is set, edgetune gives up what the job's `pending` names.
+    """
+    return await service.acknowledge(job_id, user.name, bool(body and body.keep_trying))
 
 
 @router.get("/jobs/{job_id}/study")

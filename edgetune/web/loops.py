@@ -155,7 +155,8 @@ async def check_readiness(
     """Whether a test could start now. Nothing is written."""
     desk = service.desk(loop_id)
     kind = experiment or checks.default_experiment(desk.loop)
-    if objection := service.busy(desk) or service.neighbour(desk) or await _refresh(desk):
+    taken = service.busy(desk) or service.copies.get(loop_id) or service.neighbour(desk)
+    if objection := taken or await _refresh(desk):
         objections = [objection]
     else:
         assert desk.plate.latest_full is not None
@@ -165,7 +166,7 @@ async def check_readiness(
 
 async def _refresh(desk: Desk) -> str | None:
     try:
-        await desk.plate.read()
+        await desk.plate.read_now()
     except LinkDown as error:
         return f"the PLC cannot be reached: {error}"
     return None

@@ -125,6 +125,10 @@ class Simulator:
         """See SoftPlc.fault_writes."""
         self.ask("fault_writes", tag=tag, outcome=outcome, **options)
 
+    def lag_reads(self, plc: str, lag: float = 0.0, **options: Any) -> None:
+        """See SoftPlc.lag_reads."""
+        self.ask("lag_reads", plc=plc, lag=lag, **options)
+
     def fail_link(self, plc: str, fault: str, **options: Any) -> None:
         """See Wire.fail."""
         self.ask("fail_link", plc=plc, fault=fault, **options)

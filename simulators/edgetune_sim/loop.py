@@ -73,6 +73,7 @@ class Loop:
         if spec.manual:
             block.hold(spec.op0)
             block.command(Mode.MANUAL)
+            block.from_panel = True
         elif spec.cascade:
             block.command(Mode.CASCADE)
         self._scan(0.0)
@@ -132,6 +133,7 @@ class Loop:
             block.hold(block.output)
         if mode is not None:
             block.command(Mode(mode))
+            block.from_panel = True
         if setpoint is not None:
             block.set(block.SP, setpoint)
         if (p, i, d) != (None, None, None):

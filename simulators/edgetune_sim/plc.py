@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from edgetune_sim.blocks.block import Outcome, Value
+from edgetune_sim.cache import ReadCache
 from edgetune_sim.loop import Loop, Quality
 from edgetune_sim.spec import LoopSpec
 
@@ -57,6 +58,7 @@ class SoftPlc:
         self._write_faults: dict[str, _WriteFault] = {}
         self._events: list[tuple[float, int, Callable[[], object]]] = []
         self._order = itertools.count()
+        self._cache: ReadCache | None = None
         for spec in loops:
             if spec.name in self.loops:
                 raise ValueError(f"two loops are called {spec.name!r}")
@@ -86,6 +88,28 @@ class SoftPlc:
         loop, member = self.locate(tag)
         return loop.quality if member == loop.block.PV else Quality.GOOD
 
+    def lag_reads(
+        self, lag: float = 0.0, *, jitter: float = 0.0, refresh: float = 0.0, seed: int = 0
+    ) -> None:
+        """Serve clients' reads from a cache, as ReadCache describes. All zeros end the fault."""
+        self._cache = ReadCache(lag, jitter, refresh, seed) if lag or jitter or refresh else None
+        self.begin_read()
+
+    def begin_read(self) -> None:
+        """A client's request begins: all that it is `served` is of one moment."""
+        if cache := self._cache:
+            for loop in self.loops.values():
+                cache.note(loop, self.time)
+            cache.begin_read(self.time)
+
+    def served(self, tag: str) -> tuple[Value, Quality]:
+        """What a client's read gets, which may be older than what `read` gives."""
+        if self._cache is None:
+            return self.read(tag), self.quality(tag)
+        loop, member = self.locate(tag)
+        image = self._cache.image(loop)
+        return image.tags[member], image.quality if member == loop.block.PV else Quality.GOOD
+
     def writable(self, tag: str) -> bool:
         loop, member = self.locate(tag)
         return loop.block.writable(member)
@@ -99,6 +123,8 @@ class SoftPlc:
         """A client's write, logged. Only REFUSED is visible to the client without reading back."""
         outcome = self._apply(tag, value)
         self.writes.append(Write(self.time, tag, value, outcome))
+        if self._cache:
+            self._cache.note(self.locate(tag)[0], self.time)
         return outcome
 
     def log_refusal(self, tag: str, value: Value) -> None:
@@ -153,4 +179,7 @@ class SoftPlc:
         if time > self.time:
             self.time = time
             for loop in self.loops.values():
+                while self._cache and (scan := loop.time + loop.spec.sample_time) <= time:
+                    loop.advance_to(scan)
+                    self._cache.note(loop, scan)
                 loop.advance_to(time)

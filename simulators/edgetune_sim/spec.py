@@ -107,6 +107,8 @@ class LoopSpec(ProcessSpec):
     watchdog: PositiveFloat | None = 3.0  # its timeout; None: the loop has no Heartbeat tag
     manual: bool = False
     cascade: bool = False
+    sp_tracking: bool = False  # in manual, the setpoint follows the PV
+    manual_preset: float | None = Field(None, ge=0, le=100)  # loaded on a client's switch to manual
 
     block: str = "generic"
     members: dict[str, float] = Field(default_factory=dict)  # first values, over the block's own

@@ -64,6 +64,8 @@ class Watchdog:
         self._stage = Stage.RESTORING
 
     def _restore_mode(self) -> None:
+        if not self.operator_took_setpoint:  # again, since in manual it may have tracked the PV
+            self._block.set(self._block.SP, self._setpoint)
         if not self.operator_took_mode:
             if self._mode is Mode.MANUAL:
                 self._block.hold(self._output)

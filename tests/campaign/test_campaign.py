@@ -3,6 +3,7 @@
 import pytest
 
 from edgetune.service.custody import Custody
+from edgetune.service.handback import HandBack
 from edgetune.service.writeback import WriteBack
 from tests.campaign.run import account, play, play_until_struck
 from tests.campaign.scripts import Blow, Script, draw
@@ -29,10 +30,10 @@ async def unrepaired(writeback):
 @pytest.mark.parametrize(
     ("sabotage", "scene", "blow", "found"),
     [
-        ((Custody, "_release", nothing), "relay", Blow("abort", 8, "seconds"), "mode was left"),
+        ((HandBack, "_release", nothing), "relay", Blow("abort", 8, "seconds"), "mode was left"),
         ((Custody, "record", unjournalled), "step", Blow("crash", 8, "seconds"), "the journal"),
         (
-            ("edgetune.service.custody._among", lambda *_: True),
+            (Custody, "foreign_output", lambda *_: None),
             "relay",
             Blow("operator: output", 8, "seconds"),
             "left at",

@@ -7,7 +7,8 @@ import numpy as np
 from edgetune.control.record import Record
 from edgetune.plc.verification import mismatch
 from edgetune.service.analysis import Findings, Plant, analyse
-from edgetune.service.documents import Basis, CandidateDoc, FiguresDoc, ModelDoc, PidDoc, Wishes
+from edgetune.service.crosscheck import basis_of
+from edgetune.service.documents import CandidateDoc, FiguresDoc, ModelDoc, PidDoc, Wishes
 from edgetune.service.proposals import Destination
 from edgetune.service.service import new_job
 from edgetune.service.worker import WorkerDied
@@ -60,9 +61,7 @@ async def propose_untested(service, loop_id, who="ann"):
     """A job that is at its proposal at once. The service needs a CannedAnalyst."""
     desk, wishes = service.desk(loop_id), Wishes()
     await desk.plate.station.connected()
-    values = dict((await desk.plate.read()).values)
-    tuning = desk.loop.controller.tuning(values)
-    basis = Basis(addresses=desk.loop.addresses, values=values, tuning=tuning, op_lead=0.0)
+    basis = basis_of(desk.loop, await desk.plate.read())
     job = await service.ledger.promise(new_job(desk.loop, None, wishes, who), basis=basis)
     destination, record = Destination.of(desk.loop, basis), Record(*[np.arange(2.0)] * 3)
     findings = await service.proposer.study(job, record, destination, wishes)

@@ -196,8 +196,8 @@ async def test_past_its_capacity_the_service_takes_no_job(tmp_path):
 @virtual
 async def test_an_unfit_loop_is_refused_with_nothing_written(tmp_path, trouble, named):
     site = Site(tmp_path)
-    trouble(site.loop)
     async with site.running() as bench:
+        trouble(site.loop)
         await asyncio.sleep(0.2)
         job = await bench.after(await bench.start())
     assert job.state is State.REFUSED

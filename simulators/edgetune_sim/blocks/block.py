@@ -59,6 +59,7 @@ class Block(ABC):
         self.mode = Mode.AUTO  # the one that ran in the last scan
         self.output = spec.op0  # %
         self.eeprom_writes = 0
+        self.from_panel = False  # the last request for a mode was an operator's or the program's
         pv, op = self.pv_scale.units(spec.pv0), self.op_scale.units(spec.op0)
         self.tags: dict[str, Value] = {self.PV: pv, self.SP: pv, self.OP: op}
         self.tags.setdefault(self.MANUAL_OP, self.op_scale.low)
@@ -118,7 +119,14 @@ class Block(ABC):
         self.tags[self.PV] = pv
         if self._edited:
             self._edited = False
+            before = self.mode
             self.take_changes()
+            switched = self.mode is Mode.MANUAL and before is not Mode.MANUAL
+            if switched and self.spec.manual_preset is not None and not self.from_panel:
+                self.hold(self.spec.manual_preset)
+            self.from_panel = False
+        if self.spec.sp_tracking and self.mode is Mode.MANUAL and math.isfinite(pv):
+            self.set(self.SP, pv)
         sp, pv = self.pv_scale.percent(self.tags[self.SP]), self.pv_scale.percent(pv)
         if forced is None and self.mode is not Mode.AUTO:
             forced = self._imposed_output()

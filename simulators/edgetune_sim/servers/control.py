@@ -86,6 +86,9 @@ class Commands:
     def fault_writes(self, tag: str, outcome: str, **options: Any) -> None:
         self._plc(tag).fault_writes(tag, outcome, **options)
 
+    def lag_reads(self, plc: str, lag: float = 0.0, **options: Any) -> None:
+        self._wire(plc).plc.lag_reads(lag, **options)
+
     def fail_link(self, plc: str, fault: str, **options: Any) -> None:
         self._wire(plc).fail(fault, **options)
 

@@ -2,10 +2,11 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 
-from edgetune_sim.blocks.block import Outcome
+from edgetune_sim.blocks.block import Outcome, Value
 from edgetune_sim.loop import Quality
 from edgetune_sim.plc import SoftPlc
 from edgetune_sim.registers import Order, Register
@@ -13,6 +14,8 @@ from edgetune_sim.servers.spec import ModbusSpec
 from edgetune_sim.servers.wire import Wire
 
 FIRST_SPARE = 0x7000  # in an instrument, for tags that its own map lacks
+
+Source = Callable[[str], tuple[Value, Quality]]
 
 
 class Code(IntEnum):
@@ -66,14 +69,25 @@ class Memory:
         self.places.setdefault(tag, cell.register)
 
     def read(self, table: str, address: int, count: int) -> list[int]:
+        self._plc.begin_read()
+        return self._words(table, address, count, self._plc.served)
+
+    def mask(self, address: int, keep: int, put: int) -> None:
+        """The device does this itself, so no cache comes between."""
+        plc = self._plc
+        [word] = self._words("holding", address, 1, lambda tag: (plc.read(tag), plc.quality(tag)))
+        self.write("holding", address, [word & keep | put & ~keep])
+
+    def _words(self, table: str, address: int, count: int, source: Source) -> list[int]:
         words: list[int] = []
         while len(words) < count:
             at = address + len(words)
             cells = self._at(table, at)
             if cells[0].register.bit is None:
-                words += self._encode(cells[0])[at - cells[0].address :]
+                words += _encode(cells[0], source)[at - cells[0].address :]
             else:
-                words.append(self._loose_bits[table, at] | sum(self._encode(c)[0] for c in cells))
+                bits = sum(_encode(cell, source)[0] for cell in cells)
+                words.append(self._loose_bits[table, at] | bits)
         return words[:count]
 
     def write(self, table: str, address: int, words: list[int]) -> None:
@@ -109,10 +123,11 @@ class Memory:
         except KeyError:
             raise Refusal(Code.ILLEGAL_ADDRESS) from None
 
-    def _encode(self, cell: Cell) -> list[int]:
-        """Modbus has no status, so a bad value shows as NaN."""
-        good = self._plc.quality(cell.tag) is Quality.GOOD
-        return cell.register.encode(self._plc.read(cell.tag) if good else math.nan)
+
+def _encode(cell: Cell, source: Source) -> list[int]:
+    """Modbus has no status, so a bad value shows as NaN."""
+    value, quality = source(cell.tag)
+    return cell.register.encode(value if quality is Quality.GOOD else math.nan)
 
 
 def lay_out(spec: ModbusSpec, wire: Wire) -> dict[int, Memory]:

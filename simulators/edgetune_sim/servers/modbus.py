@@ -88,9 +88,7 @@ def _serve(memory: Memory, function: int, data: bytes) -> bytes:
         _write_many(memory, function, data)
         return data[:4]
     if function == MASK_WRITE:
-        address, keep, put = struct.unpack(">HHH", data)
-        word = memory.read("holding", address, 1)[0]
-        memory.write("holding", address, [word & keep | put & ~keep])
+        memory.mask(*struct.unpack(">HHH", data))
         return data
     raise Refusal(Code.ILLEGAL_FUNCTION)
 

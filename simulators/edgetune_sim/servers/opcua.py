@@ -169,11 +169,11 @@ class OpcUaServer:
         return self._plc.writable(tag) and names.isdisjoint(self.spec.read_only)
 
     def _value(self, tag: str, kind: str, *_: object) -> Any:
-        quality = self._plc.quality(tag)
+        value, quality = self._plc.served(tag)
         status = ua.StatusCode(READ_STATUS[quality])
         if quality is Quality.BAD:
             return ua.DataValue(StatusCode=status)
-        variant = ua.Variant(fit(self._plc.read(tag), kind), VARIANTS[kind])
+        variant = ua.Variant(fit(value, kind), VARIANTS[kind])
         return ua.DataValue(variant, StatusCode=status)
 
     def _read(self, library_read: Callable[[Any], Any], request: Any) -> Any:
@@ -181,6 +181,7 @@ class OpcUaServer:
         if 0 < self.spec.max_nodes_per_read < len(request.NodesToRead):
             raise ServiceError(ua.StatusCodes.BadTooManyOperations)
         self._catch_up()
+        self._plc.begin_read()
         return library_read(request)
 
     async def _write(self, library_write: Callable[..., Any], request: Any, user: Any) -> Any:

@@ -54,9 +54,9 @@ class Wiring:
 
     def read(self, tag):
         if isinstance(tag, OpcUaTag):
-            return float(self.plc.read(tag.identifier))
+            return float(self.plc.served(tag.identifier)[0])
         member, register = self._register(tag)
-        words = register.encode(self.block.tags[member])
+        words = register.encode(self.plc.served(f"{self.name}.{member}")[0])
         if tag.table.holds_bits:
             return float(words[0])
         shape, swap = tag.layout

@@ -1,0 +1,83 @@
+"""Whose doing a value is: edgetune's, the block's or a person's. Signals are in % of span."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from edgetune.plc.protocol import Mode, Status
+
+SAME = 1e-3  # above a 32-bit float's rounding, below anything a person would enter
+NEAR = 0.5  # what a tag that holds whole percents rounds by
+TRACKED_SAMPLES = 5  # a setpoint that tracks is a PV of a scan or two ago
+PROOF = 3  # samples
+
+
+def among(value: float | None, ours: Iterable[float], within: float = SAME) -> bool:
+    return value is None or any(abs(value - own) <= within for own in ours)
+
+
+class Author(Enum):
+    LIMIT = auto()  # what the PLC made of a move
+    PERSON = auto()
+    UNCLEAR = auto()  # a limit or a person
+
+
+@dataclass(eq=False)
+class Move:
+    value: float
+    before: float
+    sent: float = math.inf  # seconds on the event loop's clock
+    read_back: bool = False
+    proven: bool = False  # the block has run on it, and left it as it was
+
+
+def author_of(value: float, moves: Iterable[Move], not_after: float, timed: bool) -> Author:
+    """For a value that edgetune did not write, read at `not_after` or earlier.
+
+    A limit stops a move on its way, and does so by the block's next scan. `timed` says that
+    `not_after` is close to the true time of the read.
+    """
+    author = Author.PERSON
+    for move in moves:
+        if move.proven or move.sent > not_after:
+            continue
+        if abs(value - move.value) <= NEAR:
+            return Author.LIMIT
+        if (value - move.before) * (value - move.value) <= 0:
+            if timed and not move.read_back:
+                return Author.LIMIT
+            author = Author.UNCLEAR
+    return author
+
+
+class SetpointTracking:
+    """Tells a setpoint that follows the PV in manual from one that a person has entered."""
+
+    def __init__(self) -> None:
+        self._pvs: deque[float] = deque(maxlen=TRACKED_SAMPLES)
+        self._setpoint = math.nan
+        self._followed = self._stayed = 0
+
+    def follows(self, status: Status) -> bool:
+        """Call it with each sample."""
+        if math.isfinite(status.pv):
+            self._pvs.append(status.pv)
+        moved, self._setpoint = abs(status.sp - self._setpoint) > 0, status.sp
+        if status.mode is not Mode.MANUAL or self._stayed >= PROOF:
+            return False
+        if self._followed >= PROOF:  # then the block overwrites whatever a person enters
+            return True
+        near = is_near(status.sp, self._pvs)
+        self._followed += near and moved
+        self._stayed += bool(self._pvs) and not (near or moved)
+        return near
+
+
+def is_near(value: float, pvs: Iterable[float]) -> bool:
+    """Whether `value` may be a PV from between these samples, or just beside them."""
+    if not (finite := [pv for pv in pvs if math.isfinite(pv)]):
+        return False
+    reach = NEAR + (max(finite) - min(finite)) / 2
+    return min(finite) - reach <= value <= max(finite) + reach

@@ -1,0 +1,271 @@
+"""Handing a loop back, from whatever point its hold had reached.
+
+- The undoing is written at once, on any read that shows the loop as edgetune left it.
+- To do nothing, or to leave the loop to somebody else, takes a read newer than every write.
+- So does the word "restored".
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+from edgetune.plc.protocol import Mode, Scan
+from edgetune.service.attribution import NEAR, SAME, among, is_near
+from edgetune.service.custody import Custody
+from edgetune.service.faceplate import StaleReads, WriteFailed
+from edgetune.service.station import Poll
+from edgetune.service.tasks import now
+
+WATCHDOG_SCANS = 2  # that it takes over a restore: first the output, then the mode
+# A hand-back needs none of these, so their being bad must not hold it up.
+NOT_NEEDED = ("pv", "op", "permit", "heartbeat")
+
+
+@dataclass(frozen=True)
+class Left:
+    """The loop is not as it was found, because of a change that was not edgetune's."""
+
+    because: str
+    mode: Mode
+    to_person: bool = False  # a person was seen to take it, and has it as they set it
+
+
+async def hand_back(custody: Custody, unwatched: bool = False) -> Left | None:
+    """Restore the loop, and confirm it. Raises LinkDown or WriteFailed, and may then be repeated.
+
+    `unwatched` is for a loop that edgetune has not been watching, where any change is cause to
+    leave it.
+    """
+    handing = HandBack(custody)
+    if not custody.holding:
+        if custody.entry.retune:
+            await handing.unlatch()
+        return None
+    try:
+        left = await handing.run(unwatched)
+    finally:
+        # After a failure the heartbeat stands still, and the PLC's watchdog has its turn.
+        await custody.heartbeat.stop()
+    await custody.heartbeat.clear()
+    action = "loop.left" if left else "loop.restored"
+    custody.ledger.note(custody.event(action, reason=left and left.because))
+    custody.released()
+    return left
+
+
+class HandBack:
+    """One attempt."""
+
+    def __init__(self, custody: Custody) -> None:
+        self._custody, self._plate, self._hold = custody, custody.plate, custody.hold
+        self._controller, self._found = custody.controller, custody.found
+        self._pvs: list[float] = []
+        self._crossed: float | None = None  # a manual output that somebody entered meanwhile
+
+    async def run(self, unwatched: bool) -> Left | None:
+        plate, hold = self._plate, self._hold
+        await plate.drain()
+        if hold.unshown:
+            await plate.scan()
+        with plate.observing(self._observe):
+            poll, because = await self._survey(unwatched)
+            if not because and hold.commanded:
+                because = await self._release(poll)
+            if not (because and unwatched):
+                await self._restore_setpoint()
+            if because:
+                await self._give_output_back()
+            await self.unlatch()
+        if not because:
+            return None
+        mode = plate.status(await plate.read()).mode
+        return Left(because, mode, hold.to_person and mode is not Mode.OTHER)
+
+    def _observe(self, poll: Poll) -> None:
+        """An old read may show what a person entered just before one of edgetune's writes."""
+        custody, status = self._custody, self._plate.status(poll)
+        self._pvs.append(status.pv)
+        foreign_setpoint = self._setpoint_is_theirs(poll)
+        if not custody.heartbeat.running:  # then it may be the watchdog's doing
+            return
+        if foreign_setpoint:
+            self._hold.their_setpoint = status.sp
+        if self._output_is_theirs(poll):
+            self._crossed = self._hold.their_output = status.manual_op
+
+    async def _survey(self, unwatched: bool) -> tuple[Poll, str | None]:
+        """The loop as it is, and what somebody else has changed of it."""
+        plate, hold = self._plate, self._hold
+        poll = self._readable(await plate.read_now())
+        expected = Mode.MANUAL if hold.commanded else self._found.mode
+        if self._changed_by_others(poll, unwatched):
+            # It may be an old read, or the watchdog halfway through its work.
+            for _ in range(0 if hold.yielded else WATCHDOG_SCANS):
+                await plate.scan()
+            if not hold.yielded:
+                plate.freshness.raise_barrier(now())
+            poll = await plate.read_certain()
+        elif hold.switching:
+            with suppress(StaleReads):  # then the request is undone unseen
+                poll = await plate.read()
+        elif plate.status(poll).mode is not expected:
+            poll = await plate.read_certain()
+        return poll, self._changed_by_others(self._readable(poll), unwatched)
+
+    def _readable(self, poll: Poll) -> Poll:
+        needed = set(self._controller.live) - set(NOT_NEEDED)
+        if fault := self._plate.faults(poll, but=poll.faults.keys() - needed):
+            raise WriteFailed(fault)
+        return poll
+
+    def _changed_by_others(self, poll: Poll, unwatched: bool) -> str | None:
+        status, found, hold = self._plate.status(poll), self._found, self._hold
+        if hold.yielded:
+            return f"someone else took it over, and it is in {status.mode}"
+        # Once the watchdog has let go, nothing in the block is edgetune's any more.
+        let_go = poll.values.get("heartbeat") == 0 and not hold.taking
+        taken = (Mode.MANUAL,) if hold.commanded and not let_go else ()
+        if status.mode not in (found.mode, *taken):
+            return f"someone else set it to {status.mode}"
+        if self._output_is_theirs(poll) or (self._crossed is not None and self._in_manual(poll)):
+            return "someone else changed its manual output"
+        if unwatched and self._setpoint_is_theirs(poll):
+            return "someone else changed its setpoint"
+        return None
+
+    def _in_manual(self, poll: Poll) -> bool:
+        return self._plate.status(poll).mode is Mode.MANUAL
+
+    def _output_is_theirs(self, poll: Poll) -> bool:
+        custody, found = self._custody, self._found
+        output = custody.foreign_output(poll)
+        if output is None or self._hold.switching or not custody.entry.outputs:
+            return False
+        # A hand-back that was cut short leaves the output as found, to the tag's precision.
+        was = found.manual_op if found.mode is Mode.MANUAL else found.op
+        if was is None or among(output, (was,), SAME + custody.rounding):
+            return False
+        return not custody.unjudged(output, poll)
+
+    def _setpoint_is_theirs(self, poll: Poll) -> bool:
+        custody, setpoint = self._custody, self._plate.status(poll).sp
+        if not custody.setpoint_is_foreign(poll) or among(setpoint, (self._found.sp,)):
+            return False
+        if custody.entry.setpoints:
+            return not custody.unjudged(setpoint, poll)
+        # One that tracked stays where the PV was when the block left manual.
+        return not (custody.entry.tracking and is_near(setpoint, self._pvs))
+
+    async def _release(self, poll: Poll) -> str | None:
+        """Returns what somebody else has changed, if they did so meanwhile."""
+        custody, plate, refusals = self._custody, self._plate, []
+        for step in custody.release_plan(poll):
+            if isinstance(step, Scan):
+                await plate.scan()
+                if self._changed_by_others(self._readable(await plate.read_now()), False):
+                    _, because = await self._survey(unwatched=False)
+                    if because:
+                        return because
+                continue
+            try:
+                await plate.send(step, custody.witness)
+            except WriteFailed as error:  # the mode matters more than any other step
+                refusals.append(str(error))
+        if not self._is_restored(poll := await plate.until(self._is_restored)):
+            if because := self._changed_by_others(poll, unwatched=False):
+                return because
+            raise WriteFailed("; ".join(refusals) or f"the block is not back in {self._found.mode}")
+        self._hold.switching = False
+        if self._crossed is not None:
+            output = plate.loop.op_span.units(self._crossed)
+            return f"someone else set its manual output to {output:.4g} during the hand-back"
+        return None if self._found.mode is Mode.MANUAL else await self._tidy(poll)
+
+    async def _tidy(self, poll: Poll) -> str | None:
+        """Put back the idle manual output, on which an interlock may count."""
+        custody, plate = self._custody, self._plate
+        if custody.has_request(poll):
+            await plate.scan()  # by now it can only be an operator's
+            if not self._is_restored(poll := await plate.read()):
+                return f"someone else set it to {plate.status(poll).mode}"
+        if not (plan := custody.release_plan(poll)):
+            return None
+        last_output = plate.status(poll).op
+        with suppress(WriteFailed):  # it does not act on the plant
+            await plate.run(plan, custody.witness, check=False)
+        await plate.scan()
+        if not self._in_manual(poll := await plate.read()):
+            return None
+        if among(plate.status(poll).manual_op, (self._found.manual_op or 0.0,)):
+            theirs = self._hold.their_output
+            await self._drive(last_output if theirs is None else theirs, poll)
+        return "someone else set it to manual during the hand-back"
+
+    def _is_restored(self, poll: Poll) -> bool:
+        status, found = self._plate.status(poll), self._found
+        if found.mode is Mode.MANUAL and found.manual_op is not None:
+            return status.mode is Mode.MANUAL and among(status.manual_op, (found.manual_op,), NEAR)
+        return status.mode is found.mode
+
+    async def _give_output_back(self) -> None:
+        """Enter a person's output again, if a write that was already on its way overwrote it."""
+        if (theirs := self._hold.their_output) is None:
+            return
+        poll = await self._plate.read_certain()
+        shown, found = self._plate.status(poll).manual_op, self._found
+        ours = (*self._custody.entry.outputs, found.op)
+        overwritten = among(shown, ours, SAME + self._custody.rounding)
+        if self._in_manual(poll) and overwritten and not among(shown, (theirs,)):
+            await self._drive(theirs, poll)
+
+    async def _drive(self, output: float, poll: Poll) -> None:
+        await self._plate.run(self._controller.drive(output, poll.values), self._custody.witness)
+
+    async def _restore_setpoint(self) -> None:
+        """To the one found or, if a person has entered one that was overwritten, to theirs."""
+        entry, plate, hold = self._custody.entry, self._plate, self._hold
+        if not (entry.setpoints or entry.tracking):
+            return
+        poll = self._readable(plate.latest_full or await plate.read_now())
+        if entry.tracking and self._in_manual(poll):
+            return
+        if self._setpoint_is_theirs(poll):
+            hold.their_setpoint = plate.status(poll).sp
+        if hold.their_setpoint is None:
+            await self._aim(self._found.sp, poll)
+        if hold.their_setpoint is not None:  # it may have shown only now
+            poll = await plate.read_certain()
+            if not self._setpoint_is_theirs(poll):
+                await self._aim(hold.their_setpoint, poll)
+
+    async def _aim(self, setpoint: float, poll: Poll) -> None:
+        plate = self._plate
+        age, shown = plate.age(poll), plate.status(poll).sp
+        if among(shown, (setpoint,)) and plate.freshness.is_certain(age) and not age.unshown:
+            return
+        values = {**self._custody.entry.found, **plate.expected(poll)}
+        plan = self._controller.aim(setpoint, values)
+        await plate.run(plan, self._custody.witness, check=False)
+
+        def settled(poll: Poll) -> bool:
+            shown = plate.status(poll).sp
+            return among(shown, (setpoint,), 10 * SAME) or self._setpoint_is_theirs(poll)
+
+        if not settled(poll := await plate.until(settled)):
+            shown, wanted = poll.values["sp"], plate.loop.pv_span.units(setpoint)
+            raise WriteFailed(f"the setpoint reads back as {shown:g}, not {wanted:g}")
+
+    async def unlatch(self) -> None:
+        """Whoever has the loop now, no setting stays that was made only for edgetune's writes."""
+        plate, found = self._plate, self._custody.entry.found
+        if not self._controller.has_latches:
+            return
+
+        def is_done(poll: Poll) -> bool:
+            return not self._controller.unlatch(found, {**found, **plate.expected(poll)})
+
+        poll = await plate.read_certain()
+        if not is_done(poll):
+            plan = self._controller.unlatch(found, {**found, **plate.expected(poll)})
+            await plate.run(plan, self._custody.witness)
+            if not is_done(await plate.until(is_done)):
+                raise WriteFailed("a setting that edgetune changed in order to write is not back")

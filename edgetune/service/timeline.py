@@ -1,0 +1,132 @@
+"""Placing lagging reads at their true times, so that the lag does not enter the model's delay."""
+
+import math
+from collections import deque
+from dataclasses import replace
+from statistics import fmean, median
+
+from edgetune.control.record import Sample
+from edgetune.service.documents import Timing
+from edgetune.service.freshness import USUAL_HORIZON, ReadAge
+from edgetune.service.station import Poll
+
+GAP = 1.5  # sample times between two samples, from which a move between them gets a row
+CLOSEST = 0.3  # sample times between two rows
+MOVED = 1e-3  # % of span
+LEAST_REPEATS = 0.6  # of the polls, from which the tags are taken to refresh more slowly
+
+
+class Timeline:
+    """On a link whose reads have never lagged, every poll is a row, at the time of the poll."""
+
+    def __init__(self, sample_time: float, scan_time: float, by_setpoint: bool) -> None:
+        self._sample_time, self._scan_time = sample_time, scan_time
+        self._by_setpoint = by_setpoint
+        self._lag = 0.0  # of the latest poll; it changes only as far as the evidence demands
+        self._oldest, self._newest = 0.0, math.inf  # the widest that reads are known to differ
+        self._dated = False  # by a heartbeat
+        self._last: Sample | None = None
+        self._values: object = None
+        self._changed_at = 0.0
+        self._polls = self._repeats = 0
+        self._refreshes: deque[float] = deque(maxlen=200)
+        self._gaps = self._squared_gaps = 0.0
+        self._moves: deque[tuple[float, float]] = deque()  # (time, output), not yet in a row
+        self._leads: list[float] = []
+
+    def moved(self, time: float, output: float) -> None:
+        self._moves.append((time, output))
+
+    def place(self, poll: Poll, sample: Sample, age: ReadAge) -> list[Sample]:
+        """The rows for the record: none if the poll is no newer than the last row."""
+        self._lag = min(max(self._lag, age.least), age.most)
+        self._oldest, self._newest = max(self._oldest, age.least), min(self._newest, age.most)
+        self._dated |= poll.values.get("heartbeat", 0) > 0
+        repeated = self._is_repeat(poll, sample.time)
+        last, row = self._last, replace(sample, time=sample.time - self._lag)
+        if last is None or not self._is_lagging:
+            row = replace(row, time=sample.time) if last and row.time <= last.time else row
+        elif repeated or row.time < last.time + CLOSEST * self._sample_time:
+            return []
+        self._last = row
+        if last is None:
+            return [row]
+        if self._is_lagging:
+            self._gaps += row.time - last.time
+            self._squared_gaps += (row.time - last.time) ** 2
+        return [*self._moves_between(last, row), row]
+
+    @property
+    def _is_lagging(self) -> bool:
+        return self._oldest > self._sample_time / 4
+
+    def _is_repeat(self, poll: Poll, time: float) -> bool:
+        """A PV that stands still for longer than any cache would is the guard's to judge."""
+        self._polls += 1
+        if poll.values == self._values:
+            self._repeats += 1
+            return self._dated or time - self._changed_at < USUAL_HORIZON
+        self._refreshes.append(time - self._changed_at)
+        self._values, self._changed_at = poll.values, time
+        return False
+
+    def _moves_between(self, last: Sample, row: Sample) -> list[Sample]:
+        """Across a gap, the time of a move is known from its write. Its PV is interpolated."""
+        shown = [
+            place
+            for place, (time, output) in enumerate(self._moves)
+            if abs(output - row.op) < abs(last.op - row.op) / 2 and time < row.time + self._lag
+        ]
+        if not shown or abs(row.op - last.op) < MOVED:
+            return []
+        place = min(shown, key=lambda place: abs(self._moves[place][1] - row.op))
+        moves = [self._moves.popleft() for _ in range(place + 1)]
+        step, rows = max(self._sample_time, self._scan_time), list[Sample]()
+        if self._is_lagging and row.time - last.time > GAP * self._sample_time:
+            closest = CLOSEST * self._sample_time
+            for time, output in moves:
+                at = max(time + step, (rows[-1] if rows else last).time + closest)
+                if at < row.time - closest:
+                    pv = last.pv + (row.pv - last.pv) * (at - last.time) / (row.time - last.time)
+                    rows.append(Sample(at, pv, last.sp, output))
+        first = rows[-1] if len(rows) == len(moves) else row
+        self._leads.append(first.time - moves[-1][0] - self._scan_time)
+        return rows
+
+    @property
+    def op_lead(self) -> float:
+        """Seconds for which an output has acted when a row first shows it.
+
+        The block's own output moves all the while, so it is half as early on average.
+        """
+        if self._by_setpoint:
+            return max(0.0, self._gap - self._scan_time) / 2
+        usual = max(0.0, self._sample_time - self._scan_time)
+        if not (self._is_lagging and self._leads):
+            return usual
+        return min(max(fmean(self._leads), 0.0), usual)
+
+    @property
+    def _gap(self) -> float:
+        """Between the two rows that an instant lies between, on average."""
+        return self._squared_gaps / self._gaps if self._gaps else self._sample_time
+
+    @property
+    def timing(self) -> Timing | None:
+        """None if the reads kept up with the polls."""
+        if not self._is_lagging:
+            return None
+        slow = self._repeats > LEAST_REPEATS * self._polls and len(self._refreshes) > 1
+        # With no heartbeat, a read between two moves may be of any age that has been seen.
+        spread = 0.0 if self._dated else self._oldest - self._newest
+        return Timing(
+            lag=self._oldest,
+            refresh=median(self._refreshes) if slow else None,
+            blur=max(self._gap if self._gap > GAP * self._sample_time else 0.0, spread),
+        )
+
+
+def describe(timing: Timing) -> str:
+    if timing.refresh:
+        return f"The tags refresh only about every {timing.refresh:.2g} s."
+    return f"Reads lag by up to {timing.lag:.2g} s."
