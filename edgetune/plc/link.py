@@ -28,7 +28,11 @@ class Outcome(StrEnum):
 @dataclass(frozen=True, slots=True)
 class Receipt:
     outcome: Outcome
-    detail: str = ""
+    detail: str = ""  # begins with "not sent" if the write never left this computer
+
+    @property
+    def unsent(self) -> bool:
+        return self.outcome is Outcome.REFUSED and self.detail.startswith("not sent")
 
 
 class LinkDown(Exception):
@@ -43,13 +47,16 @@ class Link(Protocol):
     """
 
     async def connect(self) -> None:
-        """Raises LinkDown."""
+        """Raises LinkDown. Success does not show that the PLC responds: only a read does."""
 
     async def close(self) -> None:
         """Never raises."""
 
     async def read(self, tags: Sequence[Tag]) -> list[Reading]:
-        """One reading for each tag, in as few requests as may be. Raises LinkDown."""
+        """One reading for each tag, in as few requests as may be. Raises LinkDown.
+
+        With no tags, it still finds out whether the PLC responds.
+        """
 
     async def write(self, writes: Sequence[tuple[Tag, float]], deadline: float) -> list[Receipt]:
         """One receipt for each write. Nothing is sent after `deadline`, on the loop's clock.

@@ -19,6 +19,8 @@ async def make_rounds(station: Station, plates: Sequence[Faceplate], batch: int)
         await station.connected()
         started = now()
         with suppress(LinkDown):
+            if not plates:
+                await station.read([])  # nothing else would notice that the PLC has gone
             for first in range(0, len(plates), batch):
                 asked = now()
                 await _visit(station, plates[first : first + batch])

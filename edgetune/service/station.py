@@ -6,12 +6,13 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import structlog
 
 from edgetune.plc.link import Link, LinkDown, Outcome, Reading, Receipt, Tag
 from edgetune.service.metrics import Metrics
-from edgetune.service.tasks import Tasks, now
+from edgetune.service.tasks import SURPRISES, Tasks, being_cancelled, log_surprise, now
 
 log = structlog.get_logger()
 
@@ -84,6 +85,7 @@ class Station:
         self.fault: str | None = "not connected yet"
         self.tried = asyncio.Event()  # the first attempt to connect is over
         self._link = link
+        self._probe: list[Tag] = []
         self._metrics = metrics.of_link(name)
         self._up, self._down = asyncio.Event(), asyncio.Event()
         self._feeds: dict[float, list[Feed]] = {}
@@ -112,32 +114,55 @@ class Station:
         """Whether routine writes, at a request each, would take much of the link's time."""
         return self._singly and sum(map(len, self._feeds.values())) > _CROWD
 
+    def probe_with(self, tag: Tag) -> None:
+        """Offer a tag to read after each connection, to see that the PLC responds."""
+        self._probe = self._probe or [tag]
+
     def open(self) -> None:
-        self._tasks.spawn(self._stay_connected())
+        self._tasks.keep_running(self._stay_connected)
 
     async def close(self) -> None:
         await self._tasks.cancel()
-        await self._link.close()
+        await self._hang_up()
 
     async def connected(self) -> None:
+        """Wait until the PLC has responded on the present connection."""
         await self._up.wait()
 
     async def _stay_connected(self) -> None:
         delay, longest = RECONNECT_DELAYS
         while True:
-            try:
-                await self._link.connect()
-            except LinkDown as error:
-                self._mark(str(error))
-            else:
-                since = now()
-                self._mark(None)
-                await self._down.wait()
-                await self._link.close()
-                if now() - since > longest:  # else it connects only to fail, so keep backing off
-                    delay = RECONNECT_DELAYS[0]
+            self._mark(await self._connect())
+            since = now()
+            await self._down.wait()
+            if now() - since > longest:  # else it connects only to fail, so keep backing off
+                delay = RECONNECT_DELAYS[0]
+            await self._hang_up()
             await asyncio.sleep(delay)
             delay = min(2 * delay, longest)
+
+    async def _connect(self) -> str | None:
+        """Returns the fault, or None once the PLC has responded."""
+        try:
+            await self._link.connect()
+            await self._link.read(self._probe)  # a gateway or a serial port opens with no PLC
+        except LinkDown as error:
+            return str(error) or repr(error)
+        except SURPRISES as error:
+            if being_cancelled():
+                raise
+            if repr(error) != self.fault:  # one traceback, and not one for each attempt
+                log_surprise("connecting failed unexpectedly", error, plc=self.name)
+            return repr(error)
+        return None
+
+    async def _hang_up(self) -> None:
+        try:
+            await self._link.close()
+        except SURPRISES as error:
+            if being_cancelled():
+                raise
+            log_surprise("closing a link failed unexpectedly", error, plc=self.name)
 
     def _mark(self, fault: str | None) -> None:
         if fault != self.fault:
@@ -157,15 +182,17 @@ class Station:
             raise LinkDown(self.fault)
         asked = now()
         try:
-            readings = iter(await self._link.read([t for tags in loops for t in tags.values()]))
+            wanted = [tag for tags in loops for tag in tags.values()]
+            if len(found := await self._link.read(wanted)) != len(wanted):
+                raise LinkDown(f"the link gave {len(found)} readings for {len(wanted)} tags")
         except LinkDown as error:
-            self._mark(self.fault or str(error))
+            self._mark(self.fault or str(error) or repr(error))
             raise
         except Exception as error:  # a library's surprise must not leave a test unsampled
             log.exception("a read failed unexpectedly", plc=self.name)
             self._mark(self.fault or repr(error))
             raise LinkDown(repr(error)) from error
-        answered = now()
+        answered, readings = now(), iter(found)
         self._metrics.round_trip.observe(answered - asked)
         return [Poll.of(asked, answered, tags, readings) for tags in loops]
 
@@ -174,7 +201,7 @@ class Station:
         answer: asyncio.Future[Poll] = asyncio.get_running_loop().create_future()
         self._questions.append((tags, answer))
         if self._reader is None or self._reader.done():
-            self._reader = self._tasks.spawn(self._answer_questions())
+            self._reader = self._tasks.keep_running(self._answer_questions)
         return await answer
 
     async def _answer_questions(self) -> None:
@@ -197,7 +224,7 @@ class Station:
         """Poll `tags` every `period`, in one batch with every other loop of that period."""
         if period not in self._feeds:
             self._feeds[period] = []
-            self._tasks.spawn(self._poll(period))
+            self._tasks.keep_running(partial(self._poll, period))
         feed = Feed(tags)
         self._feeds[period].append(feed)
         try:
@@ -242,7 +269,7 @@ class Station:
         order = _Order(tag, value, deadline, asyncio.get_running_loop().create_future())
         (self._routine if routine else self._orders).append(order)
         if self._writer is None or self._writer.done():
-            self._writer = self._tasks.spawn(self._send_all())
+            self._writer = self._tasks.keep_running(self._send_all)
         return await order.receipt
 
     async def drain(self) -> None:
@@ -260,23 +287,33 @@ class Station:
     async def _send(self, queue: list[_Order], most: int | None = None) -> int:
         """Returns how many were taken from the queue."""
         async with self._sending:
-            orders = queue[:most]
+            orders = due = queue[:most]
             del queue[:most]
-            for order in orders:
-                if self.fault or order.deadline < now():
-                    order.answer(Receipt(Outcome.REFUSED, self.fault or "it was not sent in time"))
-            if due := [order for order in orders if not order.receipt.done()]:
-                await self._deliver(due)
+            try:
+                while due := self._still_due(due):
+                    await self._deliver(due)
+            except Exception:  # a library's surprise must not strand the writes behind these
+                log.exception("a write failed unexpectedly", plc=self.name)
+            finally:
+                for order in orders:
+                    order.answer(_FAILED)
             return len(orders)
 
+    def _still_due(self, orders: list[_Order]) -> list[_Order]:
+        """Refuses those that may no longer be sent, and returns those without a receipt."""
+        for order in orders:
+            if self.fault or order.deadline < now():
+                order.answer(Receipt(Outcome.REFUSED, self.fault or "it was not sent in time"))
+        return [order for order in orders if not order.receipt.done()]
+
     async def _deliver(self, orders: list[_Order]) -> None:
-        try:
-            writes = [(order.tag, order.value) for order in orders]
-            receipts = await self._link.write(writes, min(order.deadline for order in orders))
-            for order, receipt in zip(orders, receipts, strict=True):
+        """The link is given the earliest deadline, so that no write is sent late.
+
+        A write that was held back only by another's deadline gets no receipt, and goes next.
+        """
+        deadline = min(order.deadline for order in orders)
+        receipts = await self._link.write([(order.tag, order.value) for order in orders], deadline)
+        passed = now() > deadline
+        for order, receipt in zip(orders, receipts, strict=True):
+            if not (passed and receipt.unsent and order.deadline > deadline):
                 order.answer(receipt)
-        except Exception:  # a library's surprise must not strand the writes behind these
-            log.exception("a write failed unexpectedly", plc=self.name)
-        finally:
-            for order in orders:
-                order.answer(_FAILED)

@@ -52,6 +52,7 @@ async def connected(metrics=None):
     station = Station("plc", link := SlowLink(), metrics or Metrics(), singly=True)
     station.open()
     await station.connected()
+    link.reads.clear()  # of the probe
     yield station, link
     await station.close()
 

@@ -32,6 +32,7 @@ _WORTH_SPLITTING = (2, 3)  # one bad address, or more registers than the device 
 _NOTHING_WRITTEN = (1, 2, 3, 6, 7, 10)
 _UNIT_GONE = (10, 11)
 
+_ECHO = struct.pack(">BHH", 8, 0, 0)  # diagnostics, "return query data"
 _WRITE_ONLY = Reading(math.nan, "the tag is write-only")
 _RTU_DETOUR = 16  # registers, which take as long as another request with its gaps and turnaround
 
@@ -104,6 +105,8 @@ class _Connection:
         if self.lost:
             raise LinkDown(self.lost)
         plan = self._planner.plan(tuple(tags))
+        if not plan:
+            await self._echo()
         readings = [_WRITE_ONLY] * len(tags)
         waiting, used, novel = plan[::-1], [], []
         while waiting:
@@ -124,6 +127,14 @@ class _Connection:
         plan[:] = used  # the next poll starts from the splits that this one found
         self._planner.learn(novel)
         return readings
+
+    async def _echo(self) -> None:
+        """See that the unit responds, without reading an address that nobody has configured."""
+        try:
+            await self._ask(_ECHO, len(_ECHO))
+        except _Refusal as refusal:  # a unit that lacks the function responds by saying so
+            if refusal.code in _UNIT_GONE:
+                raise LinkDown(self.lost) from None
 
     async def write(self, tag: ModbusTag, value: float, deadline: float) -> Receipt:
         if tag.table.read_only:
