@@ -28,6 +28,13 @@ groups:
         annotations:
           summary: "The database on {{ $labels.instance }} refuses writes; is the disk full?"
 
+      - alert: EdgetuneDataLost
+        expr: edgetune_store_faults > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "The database on {{ $labels.instance }} may have lost data: {{ $labels.kind }}"
+          description: Read the log, and check each loop that was being tested or retuned.
+
       - alert: EdgetuneLinkDown
         expr: edgetune_link_up == 0
         for: 5m

@@ -27,12 +27,15 @@ app.add_typer(trail, name="audit")
 def database(config: Path, *, create: bool = False) -> Iterator["Connection"]:
     from edgetune.service.config import load_service_settings
     from edgetune.service.database import FILE_NAME, connect
+    from edgetune.service.salvage import on_record
 
     with reported():
         folder = load_service_settings(config).data_dir
         if not (create or (folder / FILE_NAME).exists()):
             fail(f"there is no database in {folder}", Exit.REFUSED)
         with closing(connect(folder)) as db:
+            for damage in on_record(folder):
+                typer.echo(f"warning: {damage}", err=True)
             yield db
 
 

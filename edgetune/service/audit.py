@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Self, TextIO
 
+from edgetune.service.storable import legible
+
 SERVICE = "edgetune"  # the `who` of what the service does unasked; no user may take this name
 _GENESIS = "0" * 64
 _SEALED = ("seq", "at", "who", "action", "loop", "job", "detail")
@@ -37,7 +39,13 @@ class AuditEntry:
 
     @classmethod
     def of(cls, row: sqlite3.Row) -> Self:
-        return cls(**{**row, "detail": json.loads(row["detail"])})
+        try:
+            detail = json.loads(row["detail"])
+        except ValueError:
+            detail = None
+        if not isinstance(detail, dict):  # one damaged entry must not hide the others
+            detail = {"unreadable": str(row["detail"])}
+        return cls(**{**row, "detail": detail})
 
 
 @dataclass(frozen=True)
@@ -58,15 +66,12 @@ def _last_number(db: sqlite3.Connection) -> int:
 
 
 def append(db: sqlite3.Connection, event: Event) -> None:
-    last = db.execute("SELECT hash FROM audit ORDER BY seq DESC LIMIT 1").fetchone()
+    last = db.execute("SELECT seq, hash FROM audit ORDER BY seq DESC LIMIT 1").fetchone()
     fields = (
-        _last_number(db) + 1,
+        max(_last_number(db), last["seq"] if last else 0) + 1,  # a salvage can set the first back
         event.at.isoformat(timespec="milliseconds"),
-        event.who,
-        event.action,
-        event.loop,
-        event.job,
-        json.dumps(event.detail, sort_keys=True, ensure_ascii=False),
+        *legible((event.who, event.action, event.loop, event.job)),
+        json.dumps(legible(event.detail, numbers=True), sort_keys=True, ensure_ascii=False),
     )
     seal = _seal(last["hash"] if last else _GENESIS, fields)
     db.execute("INSERT INTO audit VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (*fields, seal))

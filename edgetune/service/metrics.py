@@ -16,6 +16,11 @@ class Delivery(StrEnum):
     DROPPED = "dropped"
 
 
+class StoreFault(StrEnum):
+    DAMAGED = "damaged"  # when the database was opened
+    LOST_WRITE = "lost_write"  # one that could never succeed
+
+
 @dataclass(frozen=True)
 class LinkMetrics:
     up: Gauge
@@ -27,9 +32,7 @@ class Metrics:
     def __init__(self) -> None:
         self.registry = registry = CollectorRegistry()
         ProcessCollector(registry=registry)
-        self._up = Gauge(
-            "edgetune_link_up", "1 while the PLC is connected", ["plc"], registry=registry
-        )
+        self._up = Gauge("edgetune_link_up", "1 while the PLC responds", ["plc"], registry=registry)
         self._round_trip = Histogram(
             "edgetune_link_round_trip_seconds",
             "Time for one batch of reads",
@@ -56,6 +59,12 @@ class Metrics:
         self.writable = Gauge(
             "edgetune_store_writable", "0 while the database refuses writes", registry=registry
         )
+        self.store_faults = Gauge(
+            "edgetune_store_faults",
+            "Damage found in the database, and writes dropped since the start",
+            ["kind"],
+            registry=registry,
+        )
         self.notices = Counter(
             "edgetune_webhook_notices",
             "Notices, by what became of them",
@@ -65,6 +74,8 @@ class Metrics:
         # A series that first appears at 1 shows Prometheus no increase.
         for state in set(State) - TESTING - {State.APPLYING, State.PROBATION}:
             self.outcomes.labels(state)
+        for fault in StoreFault:
+            self.store_faults.labels(fault)
         for outcome in Delivery:
             self.notices.labels(outcome)
 

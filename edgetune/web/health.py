@@ -6,6 +6,7 @@ from fastapi import APIRouter, Query, Response
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from pydantic import BaseModel, Field
 
+from edgetune.service.metrics import StoreFault
 from edgetune.web.access import TheService, signed_in
 
 router = APIRouter(tags=["health"])
@@ -14,15 +15,21 @@ router = APIRouter(tags=["health"])
 class Health(BaseModel):
     alive: bool = True
     ready: bool = Field(description="It takes jobs: started, not stopping, and able to store.")
+    store_faults: list[StoreFault] | None = Field(
+        None, description="Why stored data may be missing. Absent if there is no such fault."
+    )
 
 
-@router.get("/healthz", responses={503: {"model": Health}})
+@router.get("/healthz", responses={503: {"model": Health}}, response_model_exclude_none=True)
 async def read_health(
     service: TheService,
     response: Response,
     ready: Annotated[bool, Query(description="Answer 503 unless it is ready.")] = False,
 ) -> Health:
-    health = Health(ready=service.ready and await service.ledger.database.writable())
+    health = Health(
+        ready=service.ready and await service.ledger.database.writable(),
+        store_faults=[fault for fault, n in (await service.ledger.faults()).items() if n] or None,
+    )
     if ready and not health.ready:
         response.status_code = 503
     return health
@@ -31,4 +38,6 @@ async def read_health(
 @router.get("/metrics", dependencies=[signed_in], response_class=Response)
 async def read_metrics(service: TheService) -> Response:
     await service.ledger.database.writable()
+    for fault, count in (await service.ledger.faults()).items():
+        service.metrics.store_faults.labels(fault).set(count)
     return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
