@@ -31,6 +31,8 @@ def backup(
     typer.echo(f"Saved {made.jobs} jobs and {made.audit_entries} audit entries in {made.file}")
     if made.certificates:
         typer.echo("It holds edgetune's private key, so keep it where others cannot read it.")
+    for warning in made.warnings:
+        typer.echo(f"warning: {warning}", err=True)
 
 
 @app.command()

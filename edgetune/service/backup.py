@@ -5,13 +5,16 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from zipfile import ZIP_DEFLATED, ZipFile
 
+from pydantic import ValidationError
+
+from edgetune.service import audit, salvage, schema, store
 from edgetune.service.database import BUSY_TIMEOUT, FILE_NAME
 from edgetune.service.errors import Conflict, Invalid, NotFound, StoreError
+from edgetune.service.journal import Entry
 
 PKI = "pki"
 CONFIG_NAME = "edgetune.toml"
@@ -24,10 +27,19 @@ class Backup:
     jobs: int
     audit_entries: int
     certificates: bool
+    warnings: list[str]
 
 
-def stamp() -> str:
-    return datetime.now(UTC).strftime("%Y%m%dT%H%M%SZ")
+@dataclass(frozen=True)
+class Contents:
+    jobs: int
+    audit_entries: int
+    held: dict[str, str | None]  # the journal's loops and their jobs; None if it cannot be read
+    warnings: list[str]
+
+
+class Unusable(Exception):
+    """Why a database is no good as a backup."""
 
 
 @contextmanager
@@ -56,6 +68,52 @@ def damage(db: sqlite3.Connection) -> str | None:
     return None if finding == "ok" else " ".join(finding.split())
 
 
+def examine(file: Path) -> Contents:
+    """The one check of both `backup` and `restore`, so that what is saved can be restored.
+
+    Raises Unusable, or StoreError for a database from a later release.
+    """
+    try:
+        with as_it_is(file) as db:
+            db.row_factory = sqlite3.Row
+            if fault := damage(db) or (None if schema.version_of(db) else "it is not edgetune's"):
+                raise Unusable(fault)
+            jobs, warnings = _examine_jobs(db)
+            held, verdict = _held(db), audit.verify(db)
+            [entries] = db.execute("SELECT count(*) FROM audit").fetchone()
+    except sqlite3.Error as error:
+        raise Unusable(str(error)) from error
+    if verdict.fault:
+        warnings.append(f"the backup's audit trail is broken: {verdict.fault}")
+    for loop in (loop for loop, job in held.items() if job is None):
+        warnings.append(f"the undo record of {loop} cannot be read; check the loop in the PLC")
+    return Contents(jobs, entries, held, warnings)
+
+
+def _examine_jobs(db: sqlite3.Connection) -> tuple[int, list[str]]:
+    """The number of jobs, and a warning for each that cannot be read."""
+    query = "SELECT count(*), total(instr(document, id) > 0) FROM jobs"
+    jobs, recognisable = db.execute(query).fetchone()
+    if jobs > 1 and not recognisable:  # not a bad record here and there, but no records at all
+        raise Unusable("its jobs cannot be read")
+    unreadable = (job for job in store.every_job(db) if isinstance(job, store.StandIn))
+    return jobs, [f"the record of {named(job.id, job.loop)} cannot be read" for job in unreadable]
+
+
+def _held(db: sqlite3.Connection) -> dict[str, str | None]:
+    held: dict[str, str | None] = {}
+    for loop, document in db.execute("SELECT loop, CAST(document AS BLOB) FROM journal"):
+        try:
+            held[loop] = Entry.model_validate_json(document).job
+        except ValidationError:
+            held[loop] = None
+    return held
+
+
+def named(job_id: str, loop: str | None) -> str:
+    return f"job {job_id} on {loop}" if loop else f"job {job_id}"
+
+
 def pki_files(folder: Path) -> dict[str, Path]:
     """The certificates and keys under a data folder, by their names in a backup."""
     files = (path for path in sorted((folder / PKI).rglob("*")) if path.is_file())
@@ -66,31 +124,28 @@ def back_up(data_dir: Path, config: Path, destination: Path) -> Backup:
     """Safe while serving. A folder gets a file named by the time. Raises ServiceError."""
     if not (data_dir / FILE_NAME).is_file():
         raise NotFound(f"there is no database in {data_dir}")
-    file = destination / f"edgetune-{stamp()}.zip" if destination.is_dir() else destination
+    file = destination / f"edgetune-{salvage.stamp()}.zip" if destination.is_dir() else destination
     if file.exists():
         raise Conflict(f"{file} exists, and a backup overwrites nothing")
     if not file.parent.is_dir():
         raise Invalid(f"there is no folder {file.parent}")
     try:
+        if finding := salvage.find(data_dir / FILE_NAME):
+            raise Unusable(finding)
         with TemporaryDirectory(prefix=".edgetune-", dir=file.parent) as scratch:
             copy, packed = Path(scratch, FILE_NAME), Path(scratch, "backup.zip")
             snapshot(data_dir / FILE_NAME, copy)
-            jobs, entries = _checked_counts(copy)
+            contents = examine(copy)
             certificates = pki_files(data_dir)
             _pack(packed, {FILE_NAME: copy, CONFIG_NAME: config, **certificates})
             packed.replace(file)  # so that a file of this name is always whole
+    except Unusable as error:
+        raise StoreError(f"no backup was made, because the database is damaged: {error}") from error
     except (sqlite3.Error, OSError) as error:
         raise StoreError(f"no backup was made: {error}") from error
-    return Backup(file, file.stat().st_size, jobs, entries, bool(certificates))
-
-
-def _checked_counts(copy: Path) -> tuple[int, int]:
-    with as_it_is(copy) as db:
-        if fault := damage(db):
-            raise StoreError(f"no backup was made, because the database is damaged: {fault}")
-        query = "SELECT (SELECT count(*) FROM jobs), (SELECT count(*) FROM audit)"
-        jobs, entries = db.execute(query).fetchone()
-    return jobs, entries
+    warnings = [*map(str, salvage.on_record(data_dir)), *contents.warnings]
+    counts = contents.jobs, contents.audit_entries
+    return Backup(file, file.stat().st_size, *counts, bool(certificates), warnings)
 
 
 def _pack(file: Path, members: dict[str, Path]) -> None:

@@ -239,3 +239,73 @@ def test_what_root_makes_belongs_to_the_owner_of_the_folder(tmp_path, command):
     os.chown(box.data, 4321, 4321)
     box.result(*command)
     assert {path.stat().st_uid for path in box.data.iterdir()} == {4321}
+
+
+def test_a_restore_names_the_newer_jobs_that_bear_on_a_loop(box, tmp_path):
+    """The older database lacks two jobs, has one still proposed, and one not yet rolled back."""
+    altered(
+        older := tmp_path / "older.db",
+        f"""DELETE FROM journal;
+        CREATE TEMP TABLE gone AS SELECT id FROM jobs WHERE state IN ('applied', 'needs_attention');
+        DELETE FROM proposals WHERE job IN gone;
+        DELETE FROM jobs WHERE id IN gone;
+        UPDATE jobs SET state = 'proposed', document = json_set(document, '$.state', 'proposed')
+            WHERE id = '{JOBS["probation"]}';
+        UPDATE jobs SET state = 'applied', document = json_set(document, '$.state', 'applied')
+            WHERE id = '{JOBS["rolled_back"]}'""",
+    )
+    with box.db() as db:
+        db.execute("DELETE FROM journal")
+        names = ("rolled_back", "applied", "probation", "needs_attention")
+        jobs = {name: store.load_job(db, JOBS[name]) for name in names}
+    done = box.result("restore", older)
+    dropped = {each["job"]: each for each in done["dropped"]}
+    assert dropped.keys() == {job.id for job in jobs.values()}
+    said = {}
+    for name, job in jobs.items():
+        [said[name]] = [text for text in done["warnings"] if f"{job.id} on {job.loop}" in text]
+    assert jobs["needs_attention"].reason in said["needs_attention"]
+    for name in ("applied", "probation"):
+        old = jobs[name].basis.tuning
+        assert list(dropped[JOBS[name]]["old"].values()) == list(old.values())
+        assert (
+            f"Old values: {jobs[name].proposal.parameters['p'].name} = {old['p']:.7g}" in said[name]
+        )
+    with box.db() as db:
+        assert audit.page(db, 1)[0].detail["dropped"] == done["dropped"]
+
+
+def test_a_restore_of_the_latest_backup_drops_nothing(box, backup):
+    done = box.result("restore", backup)
+    assert (done["dropped"], done["warnings"]) == ([], [])
+
+
+@pytest.mark.parametrize("name", ["applied", "running"])
+def test_an_unreadable_job_is_named_and_stops_neither_backup_nor_restore(box, tmp_path, name):
+    with box.db() as db:
+        broken = "json_set(document, '$.site.op_limits[0]', NULL)"
+        query = f"UPDATE jobs SET document = {broken} WHERE id = ? RETURNING document"
+        [[text]] = db.execute(query, (JOBS[name],)).fetchall()
+    made, new = box.result("backup", tmp_path), Box(tmp_path / "new")
+    done = new.result("restore", made["file"])
+    assert made["warnings"] == done["warnings"]
+    assert done["warnings"] == [f"the record of job {JOBS[name]} on {name.upper()} cannot be read"]
+    with new.db() as db:
+        kept = [entry.detail.get("document") for entry in audit.entries(db)]
+        assert text in kept + [row[0] for row in db.execute("SELECT document FROM jobs")]
+
+
+def test_an_unreadable_undo_record_flags_its_loop(box, tmp_path):
+    with box.db() as db:
+        db.execute("UPDATE journal SET document = '{' WHERE loop = 'RUNNING'")
+    done = Box(tmp_path / "new").result("restore", box.result("backup", tmp_path)["file"])
+    assert done["settled"][JOBS["running"]] == "needs_attention"
+    assert "undo record of RUNNING" in done["warnings"][0]
+
+
+@pytest.mark.parametrize("kind", ["empty", "text", "bad jobs", "newer"])
+def test_what_could_not_be_restored_is_not_backed_up(box, tmp_path, kind):
+    (box.data / FILE_NAME).unlink()
+    UNUSABLE[kind][0](box.data / FILE_NAME, b"")
+    assert box.run("backup", tmp_path / "a.zip").exit_code == 1
+    assert not (tmp_path / "a.zip").exists()
