@@ -105,7 +105,7 @@ class _Connection:
         if self.lost:
             raise LinkDown(self.lost)
         plan = self._planner.plan(tuple(tags))
-        if not plan:
+        if not tags:
             await self._echo()
         readings = [_WRITE_ONLY] * len(tags)
         waiting, used, novel = plan[::-1], [], []
