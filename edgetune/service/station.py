@@ -3,6 +3,7 @@
 import asyncio
 import itertools
 import math
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -86,6 +87,7 @@ class Station:
         self.tried = asyncio.Event()  # the first attempt to connect is over
         self._link = link
         self._probe: list[Tag] = []
+        self._logged: deque[str] = deque(maxlen=32)  # this outage's reasons, which may alternate
         self._metrics = metrics.of_link(name)
         self._up, self._down = asyncio.Event(), asyncio.Event()
         self._feeds: dict[float, list[Feed]] = {}
@@ -151,7 +153,7 @@ class Station:
         except SURPRISES as error:
             if being_cancelled():
                 raise
-            if repr(error) != self.fault:  # one traceback, and not one for each attempt
+            if repr(error) not in self._logged:  # one traceback, and not one for each attempt
                 log_surprise("connecting failed unexpectedly", error, plc=self.name)
             return repr(error)
         return None
@@ -165,8 +167,12 @@ class Station:
             log_surprise("closing a link failed unexpectedly", error, plc=self.name)
 
     def _mark(self, fault: str | None) -> None:
-        if fault != self.fault:
+        if fault != self.fault and fault not in self._logged:
             log.info("link down" if fault else "link up", plc=self.name, reason=fault)
+            if fault:
+                self._logged.append(fault)
+            else:
+                self._logged.clear()
         if fault and not self.fault:  # it may be up again by the next poll, and tests must know
             for feed in itertools.chain(*self._feeds.values()):
                 feed.queue.put_nowait(LinkDown(fault))

@@ -206,3 +206,13 @@ async def test_each_opcua_write_of_a_batch_keeps_its_own_deadline(tmp_path):
             cable.answers.set()
             assert [receipt.outcome for receipt in await writing] == ["refused", "confirmed"]
         assert [name for batch in server.writes for name, _ in batch] == ["b"]
+
+
+async def test_an_outage_logs_each_reason_once(tmp_path, device):
+    rig = Rig.modbus(tmp_path, device)
+    for reason in "abab":
+        fail(rig.link, "connect", LinkDown(reason))
+    with capture_logs() as log:
+        async with rig.running() as plc:
+            await plc.connected()
+    assert [line["reason"] for line in log] == ["b", "a", None]
