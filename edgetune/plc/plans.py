@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from edgetune.plc.link import Tag
 from edgetune.plc.notation import read
@@ -217,7 +217,8 @@ class Planner:
     def _set(self, latches: list[Latch]) -> Steps:
         for latch in latches:
             if look_up(latch.tag, self.now) != latch.value:
-                yield from self._steps(latch.enter or [Step(set=latch.tag, to=latch.value)])
+                for step in self._steps(latch.enter or [Step(set=latch.tag, to=latch.value)]):
+                    yield replace(step, latch=True) if isinstance(step, Write) else step
 
     def _put_back(self, latches: list[Latch], found: Values) -> Steps:
         for latch in reversed(latches):

@@ -6,7 +6,7 @@ engine journals and carries out. Tags go by role: `pv`, `sp`, `op`, `p`, `i`, `d
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Protocol
 
@@ -58,6 +58,7 @@ class Write:
     role: str
     value: float
     sticks: bool = True  # False for pulses, commands and self-clearing bits: no read-back
+    latch: bool = field(default=False, compare=False)  # it only prepares the writes that follow
 
 
 @dataclass(frozen=True, slots=True)

@@ -33,17 +33,19 @@ class Move:
     proven: bool = False  # the block has run on it, and left it as it was
 
 
-def author_of(value: float, moves: Iterable[Move], not_after: float, timed: bool) -> Author:
+def author_of(
+    value: float, moves: Iterable[Move], not_after: float, *, timed: bool, rounds: bool
+) -> Author:
     """For a value that edgetune did not write, read at `not_after` or earlier.
 
     A limit stops a move on its way, and does so by the block's next scan. `timed` says that
-    `not_after` is close to the true time of the read.
+    `not_after` is close to the true time of the read, and `rounds` that a scan may round the value.
     """
     author = Author.PERSON
     for move in moves:
         if move.proven or move.sent > not_after:
             continue
-        if abs(value - move.value) <= NEAR:
+        if abs(value - move.value) <= NEAR and (rounds or not move.read_back):
             return Author.LIMIT
         if (value - move.before) * (value - move.value) <= 0:
             if timed and not move.read_back:

@@ -13,7 +13,7 @@ from edgetune.plc.link import LinkDown
 from edgetune.plc.protocol import Mode, Values
 from edgetune.service import checks, journal
 from edgetune.service.audit import SERVICE
-from edgetune.service.custody import Custody
+from edgetune.service.custody import NOT_NEEDED, Custody
 from edgetune.service.desk import Activity, Desk
 from edgetune.service.documents import Job, Pending, State
 from edgetune.service.ending import left_alone
@@ -36,7 +36,6 @@ from edgetune.service.writeback import (
 )
 
 MISBEHAVED = "the new tuning misbehaved"  # for a job of the first release, which stored no cause
-NOT_NEEDED = ("pv", "op", "permit", "heartbeat")  # a rollback goes ahead though these are bad
 
 
 @contextmanager
@@ -230,8 +229,8 @@ class Changeover:
         is_old, is_new = (same_tuning(result.tuning, each) for each in (retune.old, retune.new))
         automatic = writeback.who == SERVICE
         cause = sentence(job.rollback_cause or MISBEHAVED)
-        if writeback.lost_edit:
-            return State.NEEDS_ATTENTION, trouble
+        if writeback.doubt:
+            return State.NEEDS_ATTENTION, sentence(writeback.doubt)
         if retune.rollback and is_old:
             by_whom = f"Rolled back by {writeback.who}."
             return (

@@ -61,11 +61,11 @@ async def check(config: Config, listen: float) -> Report:
     async def check_plc(name: str) -> str | None:
         link = config.plcs[name].link()
         station = Station(name, link, metrics)
+        mine = [loop for loop in config.loops.values() if loop.settings.plc == name]
+        plates = [Faceplate(loop, station) for loop in mine]
         station.open()
         try:
             await station.tried.wait()
-            mine = [loop for loop in config.loops.values() if loop.settings.plc == name]
-            plates = [Faceplate(loop, station) for loop in mine]
             for plate in plates:
                 await _inspect(plate, link, loops[plate.loop.id])
             sound = [plate for plate in plates if not loops[plate.loop.id].faults]

@@ -6,8 +6,9 @@ the read is known to be newer than that. `handback` undoes what is done here.
 
 import asyncio
 import math
+from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NoReturn, Self
 
@@ -34,6 +35,8 @@ from edgetune.service.station import Poll
 from edgetune.service.tasks import now
 
 DRIFT = 5.0  # % of span that a calm output in automatic may move between a read and the next scan
+# Neither a hand-back nor a rollback needs these, so their being bad must not hold one up.
+NOT_NEEDED = ("pv", "op", "permit", "heartbeat")
 
 
 class Overridden(Trip):
@@ -50,9 +53,13 @@ class Hold:
     unshown: bool = False  # a write may be waiting for the block's next scan
     yielded: bool = False  # the mode and output are no longer edgetune's to restore
     to_person: bool = False  # and it is known that a person has them
+    setpoint_yielded: bool = False  # a person was seen to change it
+    back_in_automatic: bool = False
     # What a person entered, which a write that was already on its way may have overwritten.
     their_output: float | None = None
     their_setpoint: float | None = None
+    # Where a setpoint that tracks may have been when the block left manual.
+    tracked: deque[float] = field(default_factory=lambda: deque(maxlen=100))
 
 
 class Custody:
@@ -67,7 +74,7 @@ class Custody:
         self.ledger = ledger
         self._found: tuple[Values, Status] | None = None  # kept, since every sample needs it
         self._mode = self.found.mode  # what the block should show
-        self._mode_since = self._mode_written = -math.inf
+        self._mode_since = -math.inf
         self._tracking = SetpointTracking()
         self._moves: list[Move] = []  # of the output or the setpoint, that a read may still show
         self._last_move: Plan | None = None
@@ -140,12 +147,14 @@ class Custody:
         `scheduled` come in their order, but may have waited while later reads were made.
         """
         self.heartbeat.check()
-        status, age = self.plate.status(poll), self.plate.age(poll)
+        status = self.plate.status(poll)
         self.plate.check_lag(poll)
+        if fault := self.plate.faults(poll, but=NOT_NEEDED):
+            raise Trip(fault)
         if poll.asked <= self._mode_since:
             return True
         if status.mode is not self._mode:
-            if age.as_of < self._mode_written or not age.behind.isdisjoint(self._mode_roles):
+            if self._mode_may_be_old(poll):
                 return False
             self._yield_mode(status.mode)
         if self._mode is Mode.MANUAL and (output := self.foreign_output(poll)) is not None:
@@ -155,9 +164,9 @@ class Custody:
         self._follow_moves(poll, scheduled)
         return True
 
-    @property
-    def _mode_roles(self) -> tuple[str, ...]:
-        return self.controller.mode_roles if self.hold.commanded else ()
+    def _mode_may_be_old(self, poll: Poll) -> bool:
+        age, roles = self.plate.age(poll), self.controller.mode_roles
+        return age.as_of < self.plate.mode_written or not age.behind.isdisjoint(roles)
 
     def foreign_output(self, poll: Poll) -> float | None:
         """The manual output, if the block is in manual at one that edgetune cannot account for."""
@@ -177,6 +186,8 @@ class Custody:
         if found.mode is Mode.CASCADE or among(status.sp, self.entry.setpoints or (found.sp,)):
             return False
         if follows and not self.entry.setpoints:
+            if not self.hold.tracked or self.hold.tracked[-1] != status.sp:
+                self.hold.tracked.append(status.sp)
             if not self.entry.tracking:
                 self._amend(tracking=True)
             return False
@@ -194,7 +205,8 @@ class Custody:
 
     def _author(self, value: float, poll: Poll) -> Author:
         timed = self.plate.loop.has_watchdog or not self.plate.freshness.lag
-        return author_of(value, self._moves, poll.answered - self.plate.age(poll).least, timed)
+        not_after, rounds = poll.answered - self.plate.age(poll).least, bool(self.entry.outputs)
+        return author_of(value, self._moves, not_after, timed=timed, rounds=rounds)
 
     def _judge_output(self, output: float, poll: Poll) -> None:
         author = self._author(output, poll)
@@ -206,7 +218,7 @@ class Custody:
         if self.entry.setpoints and self._author(setpoint, poll) is Author.LIMIT:
             self._amend(setpoints=(*self.entry.setpoints, setpoint))
             return
-        self.hold.their_setpoint = setpoint
+        self.hold.their_setpoint, self.hold.setpoint_yielded = setpoint, True
         raise Overridden("an operator changed the setpoint")
 
     def _follow_moves(self, poll: Poll, scheduled: bool) -> None:
@@ -253,22 +265,41 @@ class Custody:
 
         def witness(write: Write, before: float | None, outcome: Outcome) -> None:
             self.witness(write, before, outcome)
-            if changes_mode and write.role not in output_roles and outcome is not Outcome.REFUSED:
-                self._mode_written = self._mode_written if hold.switching else now()
-                hold.switching = True
+            asks = changes_mode and not write.latch and write.role not in output_roles
+            if asks and not hold.switching and outcome is not Outcome.REFUSED:
+                hold.switching, self.plate.mode_written = True, now()
 
         def heed(poll: Poll) -> None:
-            if changes_mode and not hold.switching and self._shows_manual(poll):
+            early = changes_mode and not hold.switching and self._shows_manual(poll)
+            if early and not self._mode_may_be_old(poll):
                 self._yield_mode(Mode.MANUAL)
 
         with self.plate.observing(self._note_earlier_output):
             await self.plate.run(plan, witness, deadline=self.heartbeat.deadline, heed=heed)
-            poll = await self.plate.until(self._shows_manual, sure=bool(self.plate.freshness.lag))
+            poll = await self._until_manual(changes_mode)
+        if fault := self.plate.faults(poll, but=NOT_NEEDED):
+            raise Trip(fault)
         if not self._shows_manual(poll):
             raise WriteFailed("the block did not go into manual")
         self._mode, self._mode_since = Mode.MANUAL, poll.asked
         hold.taking = poll.values.get("heartbeat") == 0  # it arrived after the watchdog let go
+        self.setpoint_is_foreign(poll)  # which notes a setpoint that has begun to track
         await self._settle_take(poll, changes_mode)
+
+    async def _until_manual(self, changes_mode: bool) -> Poll:
+        """How long that takes, beyond the block's own scans, is the lag of the reads."""
+        plate, due, late = self.plate, now() + 2 * self.controller.scan_time, 0.0
+
+        def shown(poll: Poll) -> bool:
+            nonlocal late
+            if not (manual := self._shows_manual(poll)) and not poll.faults:
+                late = max(late, poll.asked - due)
+            return manual
+
+        poll = await plate.until(shown, sure=bool(plate.freshness.lag))
+        if changes_mode and self._shows_manual(poll):
+            plate.freshness.saw_effect(late)
+        return poll
 
     def _shows_manual(self, poll: Poll) -> bool:
         return self.plate.status(poll).mode is Mode.MANUAL
@@ -280,7 +311,7 @@ class Custody:
     def _note_earlier_output(self, poll: Poll) -> None:
         """A manual output from before the request for manual is a person's."""
         taken_by = poll.answered - self.plate.age(poll).least
-        earlier = not self.hold.switching or taken_by < self._mode_written
+        earlier = not self.hold.switching or taken_by < self.plate.mode_written
         if earlier and (output := self.foreign_output(poll)) is not None:
             self.hold.their_output = output
 
@@ -302,7 +333,8 @@ class Custody:
         units = self.plate.loop.op_span.units
         self.warnings.append(
             f"The output jumped from {units(held):.4g} to {units(shown):.4g} as the block went to "
-            "manual, and edgetune moved it back. Look for a preset manual output in the PLC."
+            "manual, and edgetune moved it back. Unless an operator acted at that very moment, "
+            "look for a preset manual output in the PLC."
         )
         plan = self.controller.drive(held, poll.values)
         await self.plate.run(plan, self.witness, deadline=self.heartbeat.deadline)
@@ -427,7 +459,7 @@ class Custody:
     def released(self) -> None:
         self.entry = self.entry.but(outputs=(), setpoints=(), drift=0.0, tracking=False)
         self.hold, self._moves = Hold(), []
-        self._mode, self._mode_written = self.found.mode, -math.inf
+        self._mode = self.found.mode
 
     def by_hand(self) -> dict[str, float | str]:
         """What a person would set to put the loop back as it was found."""

@@ -1,6 +1,7 @@
 """One loop's tags on its PLC. Every write to a PLC goes through here."""
 
 import asyncio
+import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 
@@ -39,11 +40,13 @@ class Faceplate:
         self.loop = loop
         self.station = station
         self.controller = controller = loop.controller
+        station.probe_with(controller.tags["pv"])
         self.full_tags = {role: controller.tags[role] for role in controller.readable}
         self.live_tags = {role: controller.tags[role] for role in controller.live}
         self.latest: Poll | None = None  # of the live tags at least
         self.latest_full: Poll | None = None
         self.freshness = Freshness()
+        self.mode_written = -math.inf  # when edgetune last asked for a mode
         self.beats = 0  # of the heartbeat, so far
         self._decoded: tuple[Poll, Status] | None = None
         self._dated: tuple[Poll, ReadAge] | None = None
@@ -193,7 +196,7 @@ class Faceplate:
                 seen = None
                 continue
             if heed and number:
-                heed(seen or await self.read())
+                heed(seen or await self.read_now())
             await self.send(step, witness, deadline=deadline() if deadline else None)
             readable = check and step.sticks and step.role in self.full_tags
             seen = await self._read_back(step) if readable else None

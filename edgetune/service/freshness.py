@@ -84,6 +84,10 @@ class Freshness:
         self.lag, self._measured = lag, True
         self.raise_barrier(time)
 
+    def saw_effect(self, lag: float) -> None:
+        """A write that shows in no tag of its own, such as a command, has shown in another."""
+        self.lag, self._measured = max(self.lag, lag), True
+
     def raise_barrier(self, time: float) -> None:
         self.barrier = max(self.barrier, self._next(time))
 

@@ -10,14 +10,12 @@ from dataclasses import dataclass
 
 from edgetune.plc.protocol import Mode, Scan
 from edgetune.service.attribution import NEAR, SAME, among, is_near
-from edgetune.service.custody import Custody
+from edgetune.service.custody import NOT_NEEDED, Custody
 from edgetune.service.faceplate import StaleReads, WriteFailed
 from edgetune.service.station import Poll
 from edgetune.service.tasks import now
 
 WATCHDOG_SCANS = 2  # that it takes over a restore: first the output, then the mode
-# A hand-back needs none of these, so their being bad must not hold it up.
-NOT_NEEDED = ("pv", "op", "permit", "heartbeat")
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,6 @@ class HandBack:
     def __init__(self, custody: Custody) -> None:
         self._custody, self._plate, self._hold = custody, custody.plate, custody.hold
         self._controller, self._found = custody.controller, custody.found
-        self._pvs: list[float] = []
         self._crossed: float | None = None  # a manual output that somebody entered meanwhile
 
     async def run(self, unwatched: bool) -> Left | None:
@@ -72,18 +69,22 @@ class HandBack:
                 because = await self._release(poll)
             if not (because and unwatched):
                 await self._restore_setpoint()
+            if hold.their_setpoint is not None and not hold.setpoint_yielded:
+                because = because or "someone else changed its setpoint"
             if because:
                 await self._give_output_back()
             await self.unlatch()
         if not because:
             return None
-        mode = plate.status(await plate.read()).mode
+        mode = plate.status(self._readable(await plate.read())).mode
         return Left(because, mode, hold.to_person and mode is not Mode.OTHER)
 
     def _observe(self, poll: Poll) -> None:
         """An old read may show what a person entered just before one of edgetune's writes."""
         custody, status = self._custody, self._plate.status(poll)
-        self._pvs.append(status.pv)
+        if custody.entry.tracking and not self._hold.back_in_automatic:
+            self._hold.tracked.append(status.pv)
+            self._hold.back_in_automatic = status.mode in (Mode.AUTO, Mode.CASCADE)
         foreign_setpoint = self._setpoint_is_theirs(poll)
         if not custody.heartbeat.running:  # then it may be the watchdog's doing
             return
@@ -120,7 +121,7 @@ class HandBack:
     def _changed_by_others(self, poll: Poll, unwatched: bool) -> str | None:
         status, found, hold = self._plate.status(poll), self._found, self._hold
         if hold.yielded:
-            return f"someone else took it over, and it is in {status.mode}"
+            return "someone else has taken it over"
         # Once the watchdog has let go, nothing in the block is edgetune's any more.
         let_go = poll.values.get("heartbeat") == 0 and not hold.taking
         taken = (Mode.MANUAL,) if hold.commanded and not let_go else ()
@@ -153,7 +154,7 @@ class HandBack:
         if custody.entry.setpoints:
             return not custody.unjudged(setpoint, poll)
         # One that tracked stays where the PV was when the block left manual.
-        return not (custody.entry.tracking and is_near(setpoint, self._pvs))
+        return not (custody.entry.tracking and is_near(setpoint, self._hold.tracked))
 
     async def _release(self, poll: Poll) -> str | None:
         """Returns what somebody else has changed, if they did so meanwhile."""
@@ -167,11 +168,12 @@ class HandBack:
                         return because
                 continue
             try:
+                plate.mode_written = now()
                 await plate.send(step, custody.witness)
             except WriteFailed as error:  # the mode matters more than any other step
                 refusals.append(str(error))
         if not self._is_restored(poll := await plate.until(self._is_restored)):
-            if because := self._changed_by_others(poll, unwatched=False):
+            if because := self._changed_by_others(self._readable(poll), unwatched=False):
                 return because
             raise WriteFailed("; ".join(refusals) or f"the block is not back in {self._found.mode}")
         self._hold.switching = False
@@ -185,7 +187,7 @@ class HandBack:
         custody, plate = self._custody, self._plate
         if custody.has_request(poll):
             await plate.scan()  # by now it can only be an operator's
-            if not self._is_restored(poll := await plate.read()):
+            if not self._is_restored(poll := self._readable(await plate.read())):
                 return f"someone else set it to {plate.status(poll).mode}"
         if not (plan := custody.release_plan(poll)):
             return None

@@ -171,6 +171,9 @@ async def _resume(desk: Desk, activity: Activity, job: Job, entry: Entry) -> Non
         return
     elif job.approved_at:
         await changeover.go_on(activity, job)
+    elif job.basis is None:
+        reason = f"{INTERRUPTED} Its record cannot be read. The loop's mode, output and setpoint "
+        desk.flag(job, f"{reason}are as they were found; check its tuning.", pending=None)
     else:
         reason = f"{INTERRUPTED} The loop is confirmed to be as it was found."
         aborted = event(SERVICE, "job.aborted", job, reason=reason)

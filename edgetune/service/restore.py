@@ -204,7 +204,7 @@ def _settle(db: sqlite3.Connection, held: Mapping[str, str | None]) -> dict[str,
         holds = any(loop == job.loop and by in (job.id, None) for loop, by in held.items())
         state, reason = _rest_for(job, holds)
         changes = {"state": state, "reason": reason, "updated_at": datetime.now(UTC)}
-        store.save_job(db, job.but(**changes, phase=None))
+        store.save_job(db, job.but(**changes, phase=None, pending=None))
         settled[job.id] = state
     return settled
 

@@ -122,9 +122,11 @@ class Service:
         activities, first_reads = await recovery.begin(), []
         for name, station in self.stations.items():
             desks = [desk for desk in self.desks.values() if desk.plate.station is station]
-            first_reads.append(self._background.spawn(recovery.check_heartbeats(station, desks)))
+            check = partial(recovery.check_heartbeats, station, desks)
+            first_reads.append(self._background.keep_running(check))
             batch = 20 if self.config.plcs[name].protocol == "opcua" else 1
-            self._background.spawn(make_rounds(station, [desk.plate for desk in desks], batch))
+            plates = [desk.plate for desk in desks]
+            self._background.keep_running(partial(make_rounds, station, plates, batch))
         for loop_id in {job.loop or "" for job in self.ledger.open.values()} & self.desks.keys():
             self._go_on(self.desks[loop_id])
         await self._rest({*activities, *self._active()})
@@ -135,8 +137,8 @@ class Service:
                     if not station.fault:
                         await asyncio.wait([read])
         self.analyst.start()
-        self._background.spawn(self._expire_proposals())
-        self._background.spawn(self.uploads.keep_house())
+        self._background.keep_running(self._expire_proposals)
+        self._background.keep_running(self.uploads.keep_house)
         self.ready = not self._stopping
 
     async def _analyse_again(self, desk: Desk, activity: Activity, job: Job) -> None:
@@ -327,6 +329,8 @@ class Service:
             job = await self.ledger.job(job_id)
             if job.state not in states:
                 raise Conflict(f"the job is {job.state}, not {' or '.join(states)}")
+            if job.basis is None and job.state is State.APPLIED:
+                raise Conflict("the job's record cannot be read, so its tunings are not known")
             yield job
 
     async def approve(self, job_id: str, digest: str, who: str) -> Job:

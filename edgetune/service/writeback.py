@@ -12,7 +12,9 @@ from edgetune.control.margins import margins
 from edgetune.control.model import Model
 from edgetune.experiments.protocol import Trip
 from edgetune.plc.link import LinkDown, Outcome
+from edgetune.plc.plans import WALK
 from edgetune.plc.protocol import Controller, Mode, Plan, Retuning, Unusable, Values, Write
+from edgetune.service.attribution import SAME
 from edgetune.service.audit import SERVICE
 from edgetune.service.config import Loop
 from edgetune.service.custody import Custody
@@ -103,7 +105,7 @@ class WriteBack:
         self.trouble: str | None = None  # the first thing that went wrong
         self.who = custody.entry.who
         self.wrote = False
-        self.lost_edit = False  # a person's edit was overwritten, and could not be put back
+        self.doubt: str | None = None  # what a person must look at, whatever the block holds
         self._repairing = False
         self._seen: dict[str, float] = {}  # parameters that edgetune did not write, by role
         self._custody, self._plate, self._controller = custody, custody.plate, custody.controller
@@ -176,8 +178,7 @@ class WriteBack:
         with suppress(WriteFailed, Unusable):
             await self._send_unchecked(wanted)
         if not same_tuning(running := await self._running(), wanted):
-            self.lost_edit = True
-            self.trouble += ", and that edit was overwritten"
+            self.doubt = f"{self.trouble}, and that edit was overwritten"
         return running
 
     async def _send_unchecked(self, tuning: Values) -> None:
@@ -227,10 +228,22 @@ class WriteBack:
             poll = await self._plate.read()
         if self._edits() or not self._is_ours(self._tuning(poll)):
             raise _Edited
+        poll = await self._level(poll)
         order = self.retune.order if tuning is self.retune.new else self.retune.order[::-1]
         plan = self._controller.retune(tuning, order, values := self._values(poll))
         await self._own_steps(plan, values)
         await self._write(plan, tuning, poll)
+
+    async def _level(self, poll: Poll) -> Poll:
+        """A walk that was cut short has left the output a step off, and the next would add one."""
+        status, found = self._plate.status(poll), self._custody.found
+        held = found.manual_op if found.mode is Mode.MANUAL else found.op
+        if not self.retune.strays or status.mode is not Mode.MANUAL or held is None:
+            return poll
+        if status.manual_op is None or not SAME < abs(status.manual_op - held) <= WALK + SAME:
+            return poll
+        await self._plate.run(self._controller.drive(held, poll.values), self._custody.witness)
+        return await self._plate.read()
 
     async def _write(self, plan: Plan, tuning: Values, before: Poll) -> None:
         """What the PLC makes of a write is edgetune's doing. Any other change is somebody's."""
@@ -264,6 +277,12 @@ class WriteBack:
             raise
         await self._plate.scan()  # many blocks take any value, and limit it when they next run
         poll = await self._plate.until(lambda poll: same_tuning(self._tuning(poll), tuning))
+        needs_manual = self._controller.retuning is Retuning.MANUAL
+        if needs_manual and self._plate.status(poll).mode in (Mode.AUTO, Mode.CASCADE):
+            self.doubt = (
+                "the loop left manual while the parameters were being written, and the block may "
+                "not have taken them up. Switch it to manual and back, then check the tuning"
+            )
         if not same_tuning(running := self._tuning(poll), tuning):
             if running.keys().isdisjoint(written):  # they were staged, and loaded as a set
                 written |= dict.fromkeys(running, Outcome.CONFIRMED)

@@ -7,6 +7,9 @@ from functools import partial
 from edgetune_sim.blocks.block import Mode
 from tests.campaign.stage import LOOP
 
+# The lag, jitter and refresh time of reads, in seconds.
+READS = ((0.1, 0, 0), (0.6, 0, 0), (2.0, 0, 0), (0, 0.5, 0), (0, 2.0, 0), (0, 0, 1.0), (1, 0, 1.0))
+
 
 def abort(run, _):
     for job in run.service.ledger.open.values():
@@ -28,7 +31,8 @@ def crash(run, seconds):
         run.stage.life.dead, run.stage.life.downtime = True, seconds
 
 
-def stall(_, seconds):
+def stall(run, seconds):
+    run.after(seconds, lambda: None)  # which tells the run when it is over
     asyncio.get_running_loop().stall(seconds)
 
 
@@ -38,6 +42,39 @@ def clock_jump(run, _):
 
 def bug(run, _):
     run.bug = True
+
+
+def bug_in_a_write(run, _):
+    """Once, in whatever is writing next: often a hand-back."""
+    run.write_bug = True
+
+
+def reads_lag(run, seconds):
+    run.stage.lag_reads(*run.random.choice(READS))
+    run.after(seconds, partial(run.stage.lag_reads, *run.script.reads))
+
+
+def reads_stop(run, seconds):
+    """The cache stands still, and then lags by more than any loop tolerates."""
+    run.stage.lag_reads(6.0)
+    run.after(seconds, partial(run.stage.lag_reads, *run.script.reads))
+
+
+def tag_bad(run, seconds):
+    tags = run.stage.configured.controller.tags
+    run.stage.bad_tag = tags[run.random.choice(sorted(tags))]
+    run.after(seconds, partial(setattr, run.stage, "bad_tag", None))
+
+
+def download(run, _):
+    """The PLC's program comes back with the values of its project."""
+    run.stage.catch_up().block.retune(run.found.p, run.found.i, run.found.d)
+    run.downloads.append(asyncio.get_running_loop().time())
+
+
+def verify(run, _):
+    for job in run.service.ledger.open.values():
+        run.stage.life.ask(run.service.verify(job.id, "cy"))
 
 
 def _while(owner, name, value, run, seconds):
@@ -120,6 +157,13 @@ FAULTS = {
     "stall": stall,
     "clock jump": clock_jump,
     "bug in the experiment": bug,
+    "bug in a write": bug_in_a_write,
+    "verification asked": verify,
+    "worker slow": partial(_while, "analyst", "delay", 25.0),
+    "reads lag": reads_lag,
+    "reads stop": reads_stop,
+    "tag bad": tag_bad,
+    "download": download,
     "worker dies": partial(_while, "analyst", "dead", True),
     "disk full": partial(_disk, "disk_full", True),
     "disk slow": partial(_disk, "disk_delay", 3.0),

@@ -15,6 +15,7 @@ from edgetune.experiments.catalogue import begin
 from edgetune.experiments.protocol import Kind
 from edgetune.service.database import connect
 from edgetune.service.documents import State, Wishes
+from edgetune.service.faceplate import Faceplate
 from edgetune.service.tasks import now
 from edgetune.service.virtual_time import run_in_virtual_time
 from tests.campaign import verdict
@@ -26,7 +27,7 @@ from tests.service.canned import propose_untested
 
 PLANT = {"den": (4.0, 1.0), "delay": 1.0, "sample_time": 0.25, "noise": 0.05, "max_duration": 40}
 OLD, NEW = (0.4, 7.0), (1.2, 4.0, 1.0)
-PATIENCE = 400  # seconds for everything to come to rest
+PATIENCE = 2000  # seconds to come to rest; on lagging reads, walking a gain takes minutes
 
 
 class PlantedBug(Exception):
@@ -48,15 +49,26 @@ class Run:
             watchdog=3.0 if script.watchdog else None,
             manual=script.found_in == "manual",
             cascade=script.found_in == "cascade",
+            sp_tracking=script.tracking,
+            manual_preset=script.preset,
         )
         self.stage = Stage(folder, pair, spec, NEW, 30 if script.scene == "probation" else 3)
         self.stage.plc.advance_to(0)
         self.found, self.old = self.stage.loop.snapshot(), self.stage.loop.tuning
-        self.job, self.bug = None, False
+        self.latches = verdict.latches(self.stage)
+        self.job, self.bug, self.write_bug = None, False, False
+        self.downloads = []  # their times
+        self.states = []  # (time, job) at each change of a job's state
+        self.stage.on_state = self._on_state
         self.struck = []  # (time, fault)
         self.operated = []  # (time, changes)
         self.outages = []  # the last scan before each new start, and how long there was no service
         self._due, self._steps, self._healed_at = None, 0, 0.0
+
+    @property
+    def healed_at(self):
+        """When the last fault was over."""
+        return max([self._healed_at, *(time for time, _ in self.struck)])
 
     @property
     def service(self):
@@ -69,6 +81,7 @@ class Run:
     def operate(self, **changes):
         self.stage.catch_up().operate(**changes)
         self.operated.append((now(), changes))
+        self._healed_at = max(self._healed_at, now())
 
     def experiment(self, kind, setup):
         """The real one, until a bug strikes."""
@@ -81,6 +94,22 @@ class Run:
                 except StopIteration as end:
                     return end.value
         raise PlantedBug
+
+    def _on_state(self, job):
+        self.states.append((now(), job))
+        self.stage.breaches += verdict.untruths(self, job)
+
+    def sender(self):
+        """The real `Faceplate.send`, until a bug strikes."""
+        real = Faceplate.send
+
+        async def send(plate, write, *arguments, **options):
+            if self.write_bug and write.role != "heartbeat":
+                self.write_bug = False
+                raise PlantedBug
+            await real(plate, write, *arguments, **options)
+
+        return send
 
     def ask(self):
         """Make the request that the scene is about."""
@@ -96,6 +125,7 @@ class Run:
         self.stage.life.ask(request)
 
     async def play(self):
+        self.stage.lag_reads(*self.script.reads)
         await self.stage.boot()
         await self._set_the_scene()
         self.stage.on_step = self._on_step
@@ -121,13 +151,21 @@ class Run:
         if scene not in TESTS:
             self.job = await propose_untested(self.service, LOOP)
         if scene not in (*TESTS, "approval"):
-            job = await self.service.approve(self.job.id, self.job.proposal.digest, "bob")
+            await self.service.approve(self.job.id, self.job.proposal.digest, "bob")
+            while (job := await self.service.ledger.job(self.job.id)).state is State.APPLYING:  # noqa: ASYNC110
+                await asyncio.sleep(0.25)
             assert job.state is State.PROBATION, job.reason
         if scene == "probation":
             self.stage.catch_up().inject(gain=5)  # the new tuning is now unstable, and not the old
 
+    @property
+    def _settling(self):
+        """Seconds for a paused probation to see the last thing that was done to the loop."""
+        return 1.0 + sum(self.script.reads) if self.service.desk(LOOP).activity else 0.0
+
     def _is_quiet(self):
-        busy = self.service.desk(LOOP).activity or now() <= self._healed_at
+        activity = self.service.desk(LOOP).activity
+        busy = (activity and not activity.paused) or now() <= self._healed_at + self._settling
         return not busy and all(request.done() for request in self.stage.life.requests)
 
     async def _restart(self):
@@ -138,6 +176,7 @@ class Run:
                 await asyncio.wait([stopping], timeout=0.25)
         await life.bury()
         await asyncio.sleep(life.downtime)
+        self._healed_at = max(self._healed_at, now())
         self.outages.append((self.stage.catch_up().snapshot(), life.downtime))
         self.stage.boot()
 
@@ -167,7 +206,10 @@ def play(script):
         capture_logs() as log,
     ):
         run = Run(script, Path(folder), wall_clock)
-        with mock.patch("edgetune.service.runner.begin", run.experiment):
+        with (
+            mock.patch("edgetune.service.runner.begin", run.experiment),
+            mock.patch.object(Faceplate, "send", run.sender()),
+        ):
             run_in_virtual_time(run.play())
         with closing(connect(Path(folder))) as db:
             run.jobs, run.breaches = verdict.judge(run, db)
@@ -185,5 +227,6 @@ def play_until_struck(script):
 
 def account(run):
     lines = [str(run.script), *(f"  {time:7.3f} s  {fault}" for time, fault in run.struck)]
+    lines += [f"  {time:7.3f} s  {job.state}" for time, job in run.states]
     lines += [f"  job: {job.state}: {job.reason}" for job in run.jobs]
     return "\n".join(lines + [f"  BROKEN: {breach}" for breach in run.breaches])

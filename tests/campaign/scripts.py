@@ -4,13 +4,13 @@ import random
 from dataclasses import dataclass, replace
 
 from edgetune.plc.profile import load_profiles
-from tests.campaign.faults import FAULTS
+from tests.campaign.faults import FAULTS, READS
 from tests.plc.profiles.pairs import PAIRS
 
 TESTS = ("relay", "step", "setpoint")
 CHANGES = ("approval", "rollback", "probation", "verification")
 OF_TESTS = ("abort", "bug in the experiment", "worker dies")
-OF_CHANGES = ("parameter refused", "parameter clamped", "parameter dropped")
+OF_CHANGES = ("parameter refused", "parameter clamped", "parameter dropped", "download")
 DURATIONS = (0.3, 1.5, 2.9, 3.2, 6.0, 20.0)  # seconds; the watchdog's timeout is 3
 
 
@@ -32,6 +32,9 @@ class Script:
     watchdog: bool = True
     found_in: str = "auto"
     seed: int = 0
+    reads: tuple[float, float, float] = (0.0, 0.0, 0.0)  # their lag, jitter and refresh time
+    tracking: bool = False  # the setpoint follows the PV in manual
+    preset: float | None = None  # the output that the block loads on going to manual
 
     def sooner(self, index):
         """With one blow brought forward, for when the job was over before it fell."""
@@ -58,7 +61,10 @@ def draw(seed):
     blows = [
         _blow(chance, scene, first=not number) for number in range(chance.choice([1, 2, 2, 3]))
     ]
-    return Script(scene, tuple(blows), profile, watchdog, found_in, seed)
+    reads = chance.choice(READS) if chance.random() < 0.25 else (0.0, 0.0, 0.0)
+    tracking = chance.random() < 0.1 and found_in == "auto"
+    preset = 47.0 if chance.random() < 0.05 else None
+    return Script(scene, tuple(blows), profile, watchdog, found_in, seed, reads, tracking, preset)
 
 
 def _blow(chance, scene, first):

@@ -39,6 +39,9 @@ class Stage:
         self.on_step = lambda: None
         self.wire_fault, self.held = None, []
         self.disk_full, self.disk_delay, self.disk_has_failed = False, 0.0, False
+        self.bad_tag = None
+        self.lags = []  # (from when, the oldest that reads may be)
+        self.on_state = lambda job: None
         self.life = None
         self.reads = []  # their times at the PLC
         self.writes = []  # (time, whether the network had held it back), heartbeats apart
@@ -47,6 +50,16 @@ class Stage:
     def catch_up(self):
         self.plc.advance_to(now())
         return self.loop
+
+    def lag_reads(self, lag=0.0, jitter=0.0, refresh=0.0):
+        self.catch_up()
+        self.plc.lag_reads(lag, jitter=jitter, refresh=refresh, seed=len(self.reads))
+        self.lags.append((now(), lag + jitter + refresh))
+
+    def lag_between(self, start, end):
+        """The oldest that any read of that time may have been."""
+        before = [lag for time, lag in self.lags if time <= start][-1:]
+        return max([0.0, *before, *(lag for time, lag in self.lags if start < time <= end)])
 
     def boot(self):
         self.life = Life(self)
@@ -80,6 +93,7 @@ class Life:
             ServiceSettings(), {"plc": SimulatedEndpoint(stage.plc)}, {LOOP: stage.configured}
         )
         self.service = Service(config, self.database, stage.analyst, {"plc": self.link})
+        self.service.ledger.listeners.append(lambda job: self.dead or stage.on_state(job))
 
     def ask(self, request):
         async def politely():
@@ -153,12 +167,15 @@ class FaultyLink:
 
     async def read(self, tags):
         await self._travel()
-        loop, pv = self._stage.catch_up(), self._stage.configured.controller.tags["pv"]
-        self._stage.reads.append(now())
+        stage, pv = self._stage, self._stage.configured.controller.tags["pv"]
+        loop = stage.catch_up()
+        stage.plc.begin_read()
+        stage.reads.append(now())
+        measured, quality = stage.plc.served(f"{LOOP}.{loop.block.PV}")
+        bad = {stage.bad_tag, None if quality == "good" and math.isfinite(measured) else pv}
         readings = []
         for tag in tags:
-            good = tag != pv or (loop.quality == "good" and math.isfinite(loop.snapshot().measured))
-            value = self._stage.wiring.read(tag) if good else math.nan
+            value = math.nan if tag in bad else stage.wiring.read(tag)
             readings.append(Reading(value, None if math.isfinite(value) else "its quality is bad"))
         await self._travel()
         return readings
@@ -169,7 +186,8 @@ class FaultyLink:
     async def _write(self, tag, value, deadline):
         stage = self._stage
         beat = tag == stage.configured.controller.tags.get("heartbeat")
-        step = self._life.check if beat and value > 1 else self._life.step
+        routine = beat and value and stage.loop.block.tags["Heartbeat"]
+        step = self._life.check if routine else self._life.step
         step()
         if not self.up or now() > deadline:
             return Receipt(Outcome.REFUSED, "not sent")

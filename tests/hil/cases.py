@@ -77,7 +77,7 @@ async def serving(folder, tables, analyst=None):
         service = Service(config, database, analyst or CannedAnalyst(LoopSpec(**PLANT), NEW))
         try:
             await service.open()
-            await until(lambda: not any(each.fault for each in service.stations.values()))
+            await until(lambda: all(each.tried.is_set() for each in service.stations.values()))
             yield service
         finally:
             await service.close()

@@ -26,6 +26,7 @@ class CannedAnalyst:
 
     def __init__(self, spec, tuning):
         self.spec, self.tuning, self.dead = spec, tuning, False
+        self.delay = 0.0  # seconds, beyond the usual
 
     def start(self):
         pass
@@ -34,7 +35,7 @@ class CannedAnalyst:
         pass
 
     async def run(self, work, *arguments):
-        await asyncio.sleep(0.1)
+        await asyncio.sleep(0.1 + self.delay)
         if self.dead:
             raise WorkerDied("the analysis worker died")
         if work in (estimate, mismatch):
