@@ -4,8 +4,7 @@ import asyncio
 import logging
 import socket
 import ssl
-from collections import deque
-from contextlib import suppress
+from contextlib import nullcontext
 from typing import Self
 
 import httpx
@@ -18,6 +17,7 @@ from edgetune.service.tasks import Tasks
 log = structlog.get_logger()
 
 BACKLOG = 256  # notices; twice the tests that may run at once by default
+PROPOSALS_AT_ONCE = 4  # attempts; those of alarms are bounded only by the backlog
 TIMEOUT = 10.0  # seconds for one attempt, whole
 RETRY_DELAYS = (2.0, 10.0, 60.0)  # seconds
 LAST_CHANCE = 2.0  # seconds, when the service stops
@@ -53,12 +53,15 @@ def notice_of(job: Job, host: str) -> Notice | None:
 
 
 class Webhook:
-    """`tell` only queues; a task of its own sends. The URL may hold a key, and is never shown."""
+    """Each notice is sent by a task of its own, so that an alarm waits for no other notice.
+
+    The URL may hold a key, and is never shown.
+    """
 
     def __init__(self, url: str, metrics: Metrics) -> None:
         self._url, self._metrics, self._host = url, metrics, socket.gethostname()
-        self._backlog: deque[Notice] = deque()
-        self._work, self._idle = asyncio.Event(), asyncio.Event()
+        self._backlog: dict[asyncio.Task[None], Notice] = {}  # oldest first
+        self._proposal_turn = asyncio.Semaphore(PROPOSALS_AT_ONCE)
         self._tasks = Tasks()
         logging.getLogger("httpx").setLevel(logging.WARNING)  # below that, it logs each URL
         self._client = httpx.AsyncClient(
@@ -66,40 +69,38 @@ class Webhook:
             trust_env=False,
             follow_redirects=False,
             timeout=None,
+            limits=httpx.Limits(max_connections=None, max_keepalive_connections=0),
         )
 
     async def __aenter__(self) -> Self:
-        self._tasks.spawn(self._send_all())
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        with suppress(TimeoutError):
-            async with asyncio.timeout(LAST_CHANCE):
-                await self._idle.wait()
+        if self._backlog:
+            await asyncio.wait(self._backlog, timeout=LAST_CHANCE)
+        for task in list(self._backlog):
+            self._drop(task, "the service is stopping")
         await self._tasks.cancel()
         await self._client.aclose()
 
     def tell(self, job: Job) -> None:
         if notice := notice_of(job, self._host):
-            self._backlog.append(notice)
+            task = self._tasks.spawn(self._deliver(notice))
+            self._backlog[task] = notice
+            task.add_done_callback(lambda done: self._backlog.pop(done, None))
             if len(self._backlog) > BACKLOG:
-                proposals = (each for each in self._backlog if each.event == WAITING)
-                self._backlog.remove(dropped := next(proposals, self._backlog[0]))
-                self._lost(dropped, Delivery.DROPPED, "too many notices are waiting")
-            self._idle.clear()
-            self._work.set()
+                proposals = (each for each, told in self._backlog.items() if told.event == WAITING)
+                oldest = next(proposals, next(iter(self._backlog)))
+                self._drop(oldest, "too many notices are waiting")
 
-    async def _send_all(self) -> None:
-        while True:
-            while self._backlog:
-                alarms = (each for each in self._backlog if each.event == ATTENTION)
-                self._backlog.remove(notice := next(alarms, self._backlog[0]))
-                await self._deliver(notice)
-            self._work.clear()
-            self._idle.set()
-            await self._work.wait()
+    def _drop(self, task: "asyncio.Task[None]", reason: str) -> None:
+        notice = self._backlog.pop(task)
+        if task.cancel():
+            self._lost(notice, Delivery.DROPPED, reason)
 
     async def _deliver(self, notice: Notice) -> None:
+        if notice.event == WAITING:
+            await asyncio.sleep(0)  # alarms of the same moment go first
         answer = await self._post(notice)
         for delay in RETRY_DELAYS:
             if not _worth_retrying(answer):
@@ -117,6 +118,7 @@ class Webhook:
         """The status, or the kind of failure. The answer's body is left unread."""
         try:
             async with (
+                self._proposal_turn if notice.event == WAITING else nullcontext(),
                 asyncio.timeout(TIMEOUT),
                 self._client.stream("POST", self._url, json=notice.model_dump()) as response,
             ):

@@ -88,6 +88,20 @@ async def test_only_what_may_pass_is_retried_and_the_url_is_never_logged(
 
 
 @virtual
+async def test_no_alarm_waits_for_another_notice():
+    async with receiving(metrics := Metrics(), None) as (hook, posted):
+        for _ in range(20):
+            hook.tell(job(State.PROPOSED))
+        for _ in range(150):
+            hook.tell(alarm := job(State.NEEDS_ATTENTION))
+            await asyncio.sleep(0.01)
+            assert alarm.id in [notice["job"] for notice in posted]
+        proposals = [notice for notice in posted if notice["event"] == webhook.WAITING]
+        assert len(proposals) == webhook.PROPOSALS_AT_ONCE
+    assert counts(metrics) == {"dropped": 170}  # at the stop
+
+
+@virtual
 async def test_a_full_backlog_loses_proposals_before_alarms():
     async with receiving(metrics := Metrics(), 200) as (hook, posted):
         hook.tell(job(State.NEEDS_ATTENTION))
