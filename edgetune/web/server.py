@@ -17,12 +17,13 @@ from edgetune.service.database import Database, connect, sole_use
 from edgetune.service.errors import Invalid, Unavailable
 from edgetune.service.retention import keep_pruning
 from edgetune.service.service import Service
-from edgetune.service.settings import ServiceSettings, host_and_port
+from edgetune.service.settings import host_and_port
 from edgetune.service.supervisor import notify, watchdog_fed
 from edgetune.service.tasks import Tasks
 from edgetune.service.users import Doorkeeper
 from edgetune.service.worker import Worker
 from edgetune.web.app import create_app
+from edgetune.web.connections import BACKLOG, Connections, Timed, connection_limit
 
 log = structlog.get_logger()
 
@@ -72,7 +73,7 @@ async def running(config: Config) -> AsyncIterator[Running]:
         await stack.enter_async_context(_announcing(service, settings.webhook))
         stack.push_async_callback(service.close)
         await service.open()  # first, so that no fault of the HTTP side keeps a loop stranded
-        url = await stack.enter_async_context(_listening(service, keeper, settings))
+        url = await stack.enter_async_context(_listening(service, keeper, config))
         await stack.enter_async_context(_pruning(database, settings.sample_retention_days))
         stack.enter_context(_heap_frozen())
         stack.callback(service.stop)
@@ -119,11 +120,10 @@ def _heap_frozen() -> Iterator[None]:
 
 
 @asynccontextmanager
-async def _listening(
-    service: Service, keeper: Doorkeeper, settings: ServiceSettings
-) -> AsyncIterator[str]:
+async def _listening(service: Service, keeper: Doorkeeper, config: Config) -> AsyncIterator[str]:
+    settings = config.service
     options = uvicorn.Config(
-        create_app(service, keeper),
+        Timed(create_app(service, keeper)),
         log_config=None,
         access_log=False,
         lifespan="off",
@@ -141,16 +141,33 @@ async def _listening(
     host, port = host_and_port(settings.listen)
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        listener = socket.create_server((host, port), family=family)
+        listener = socket.create_server((host, port), family=family, backlog=BACKLOG)
     except OSError as error:
         raise Unavailable(f"cannot listen on {settings.listen}: {error.strerror}") from error
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     server = _Server(options)
-    serving = asyncio.create_task(server.serve([listener]))
+    connections, accepting = (
+        Connections(server, connection_limit(_descriptors_for(config))),
+        Tasks(),
+    )
+    serving = asyncio.create_task(server.serve(sockets=[]))
+    accepting.spawn(connections.accept(listener))
     try:
         scheme, name = "https" if settings.tls_cert else "http", settings.listen.rpartition(":")[0]
         yield f"{scheme}://{name}:{listener.getsockname()[1]}"
     finally:
+        await accepting.cancel()
+        listener.close()
         server.should_exit = True
         await serving
-        listener.close()
+        await connections.close()
+
+
+def _descriptors_for(config: Config) -> int:
+    """Those of the links, which may hold two while they reconnect, and of the webhook."""
+    links = 2 * len(config.plcs)
+    if config.service.webhook is None:
+        return links
+    from edgetune.service.webhook import BACKLOG as NOTICES
+
+    return links + NOTICES
