@@ -1,6 +1,5 @@
 """`edgetune analyze`: a model and a tuning from a recorded trend."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -107,8 +106,16 @@ def analyze(
 
 
 def _range(ends: Ends, option: str) -> Ends:
-    if ends and not -math.inf < ends[0] < ends[1] < math.inf:
+    from edgetune.service.settings import checked_range
+
+    if ends is None:
+        return None
+    if not ends[0] < ends[1]:
         fail(f"{option}: expected LOW HIGH with LOW below HIGH, not {ends[0]:g} {ends[1]:g}")
+    try:
+        checked_range(list(ends))
+    except ValueError as error:
+        fail(f"{option}: {error}")
     return ends
 
 
@@ -127,7 +134,7 @@ def _job(
                 file,
                 selection,
                 lambda share: show("Reading", share * _READING),
-                engineering=bool(block.pv_range),
+                ranged=offline.ranged_signals(block),
             )
             case = offline.case_for(block, trend, file.name)
             show("Fitting and tuning", _READING)

@@ -16,9 +16,17 @@ from edgetune.identify.trend.selection import Column, Selection, TrendError
 from edgetune.plc.faults import ConfigError
 from edgetune.plc.protocol import Mode
 from edgetune.service import tape
-from edgetune.service.documents import Curve, Document, Reading, Site
+from edgetune.service.documents import Curve, Document, Reading
 from edgetune.service.errors import Invalid
-from edgetune.service.offline import Block, Case, case_at, case_for, reading_of
+from edgetune.service.offline import (
+    Attachment,
+    Block,
+    Case,
+    case_at,
+    case_for,
+    ranged_signals,
+    reading_of,
+)
 
 PREVIEW_POINTS = 2000
 MOST_SAMPLES = 100_000  # of a job from a file, which the service stores and serves
@@ -35,7 +43,7 @@ class ColumnDoc(Document):
 
 
 class Question(Document):
-    """Why the file cannot be read as it stands."""
+    """Why the file cannot be read or analysed as it stands."""
 
     message: str
     option: str | None = Field(description="The key of the selection that would settle it.")
@@ -43,7 +51,8 @@ class Question(Document):
 
 
 class Upload(Document):
-    """Either `question` is set, or `reading` and `preview` are."""
+    """`reading` and `preview` are set if the file can be read, and `question` if it cannot be
+    analysed as it stands. All three are set if it does not suit its loop or block."""
 
     id: str
     name: str
@@ -54,15 +63,43 @@ class Upload(Document):
     preview: Curve | None = Field(None, description="In seconds and the file's own units.")
 
 
-def look(upload_id: str, selection: Selection, path: Path, name: str) -> Upload:
+def look(
+    upload_id: str, selection: Selection, where: Attachment | Block, path: Path, name: str
+) -> Upload:
+    """What `prepare` makes of the same arguments. Raises Invalid for a block's faulty keys."""
     upload = Upload(id=upload_id, name=name, size=path.stat().st_size, columns=())
     try:
-        trend = read_trend(path, selection)
+        trend = _read(path, selection, where)
     except TrendError as error:
-        question = Question(message=str(error), option=error.option, choices=error.choices)
-        return upload.but(columns=_shown(error.columns), question=question)
-    preview = _outline(trend.record)
-    return upload.but(columns=_shown(trend.columns), reading=reading_of(trend), preview=preview)
+        return upload.but(columns=_shown(error.columns), question=_question(error))
+    upload = upload.but(columns=_shown(trend.columns), preview=_outline(trend.record))
+    try:
+        source = _case(where, trend, name).source
+    except TrendError as error:
+        return upload.but(reading=reading_of(trend), question=_question(error))
+    except ConfigError as error:
+        raise Invalid(str(error)) from None
+    return upload.but(reading=Reading.model_validate(source.model_dump()))
+
+
+def prepare(selection: Selection, where: Attachment | Block, path: Path, name: str) -> Case:
+    """Raises Invalid."""
+    try:
+        return _case(where, _read(path, selection, where), name)
+    except (TrendError, ConfigError) as error:
+        raise Invalid(str(error)) from None
+
+
+def _read(path: Path, selection: Selection, where: Attachment | Block) -> Trend:
+    return _shortened(read_trend(path, selection, ranged=ranged_signals(where)))
+
+
+def _case(where: Attachment | Block, trend: Trend, name: str) -> Case:
+    return case_for(where, trend, name) if isinstance(where, Block) else case_at(where, trend, name)
+
+
+def _question(error: TrendError) -> Question:
+    return Question(message=str(error), option=error.option, choices=error.choices)
 
 
 def _shown(columns: tuple[Column, ...]) -> tuple[ColumnDoc, ...]:
@@ -82,17 +119,6 @@ def _outline(record: Record) -> Curve:
         kept = np.unique([0, *extremes, len(record.time) - 1])
         record = Record(record.time[kept], record.op[kept], record.pv[kept])
     return Curve(time=record.time.tolist(), pv=record.pv.tolist(), op=record.op.tolist())
-
-
-def prepare(selection: Selection, where: Site | Block, path: Path, name: str) -> Case:
-    """Raises Invalid."""
-    try:
-        trend = _shortened(read_trend(path, selection, engineering=bool(where.pv_range)))
-        return (
-            case_at(where, trend, name) if isinstance(where, Site) else case_for(where, trend, name)
-        )
-    except (TrendError, ConfigError) as error:
-        raise Invalid(str(error)) from None
 
 
 def _shortened(trend: Trend) -> Trend:

@@ -1,6 +1,6 @@
 """A trend file on its way through the analysis that a live job gets. No PLC, store or clock."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,8 +12,9 @@ from edgetune.control.record import Record
 from edgetune.control.sampled import direction
 from edgetune.identify.identification import Unidentifiable, identify
 from edgetune.identify.series import sample_time
+from edgetune.identify.trend.names import plain_unit
 from edgetune.identify.trend.reader import Trend
-from edgetune.identify.trend.selection import TrendError
+from edgetune.identify.trend.selection import LONGEST_STEP, SHORTEST_STEP, TrendError
 from edgetune.plc.notation import Notation, notation_for
 from edgetune.plc.profile import load_profiles
 from edgetune.plc.protocol import Span
@@ -24,9 +25,11 @@ from edgetune.service.proposals import Destination, draw_up, with_writes
 Range = tuple[float, float]
 
 PERCENT = (0.0, 100.0)
+PERCENT_RANGES = (PERCENT, (-100.0, 100.0))
 USUAL_SPANS = (1.0, 10.0, 100.0)  # of an output: a fraction, volts, per cent
 SLOWEST_SCAN = 1.0  # seconds; a historian may sample slowly, but a block seldom does
 OVER_RANGE = 0.1  # of the span, by which a transmitter may read beyond its range
+OVER_LIMIT = 0.01  # of the span, for noise on a signal that rests at a limit
 COMMAND = "edgetune analyze"
 SIGNED = "The sign of this block's gain sets its direction, so enter the sign as shown."
 UNSIGNED = "This block's gain has no sign, so check that its direction suits the process."
@@ -43,6 +46,14 @@ class Block:
     profile_dirs: tuple[Path, ...] = ()
 
 
+@dataclass(frozen=True)
+class Attachment:
+    """The configured loop that a trend is said to be of."""
+
+    site: Site
+    confirmed: bool = False  # the user has checked that it is of this loop, and in its units
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
     """A trend made ready for analysis."""
@@ -50,6 +61,12 @@ class Case:
     record: Record  # in % of the site's ranges
     site: Site
     source: Source
+
+
+def ranged_signals(where: Attachment | Block) -> set[str]:
+    """The signals for which a range is known, and so a unit."""
+    known = where.site if isinstance(where, Attachment) else where
+    return {role for role, ends in (("pv", known.pv_range), ("op", known.op_range)) if ends}
 
 
 def reading_of(trend: Trend) -> Reading:
@@ -63,10 +80,21 @@ def reading_of(trend: Trend) -> Reading:
     )
 
 
-def case_at(site: Site, trend: Trend, name: str) -> Case:
-    """For a trend of a configured loop. Raises TrendError if it is not in that loop's units."""
+def case_at(loop: Attachment, trend: Trend, name: str) -> Case:
+    """For a trend of a configured loop. Raises TrendError if it may not be in that loop's units."""
+    site = loop.site
     _check_range(trend, "pv", site.pv_range)
     _check_range(trend, "op", site.op_range)
+    doubts = list(_doubts(trend, site))
+    if doubts and not loop.confirmed:
+        raise TrendError(
+            f"{' '.join(doubts)} A trend in other units, or of another loop, gives wrong gains. "
+            "Check the columns and the window. If the trend is of this loop and in its units, "
+            "set units_confirmed.",
+            "units_confirmed",
+        )
+    for doubt in doubts:
+        trend.remarks.warn(f"{doubt} The user confirmed that the trend is in the loop's units.")
     source = Source(name=name, **reading_of(trend).model_dump())
     return Case(_in_percent(trend.record, site), site, source)
 
@@ -77,6 +105,12 @@ def case_for(block: Block, trend: Trend, name: str) -> Case:
     op_range = block.op_range or (PERCENT if block.pv_range else _assumed_range(trend))
     _check_range(trend, "op", op_range if block.op_range or block.pv_range else None)
     _check_range(trend, "pv", block.pv_range)
+    for role, ends in (("pv", block.pv_range), ("op", block.op_range)):
+        if block.pv_range and ends and trend.units[role] == "%" and ends not in PERCENT_RANGES:
+            trend.remarks.warn(
+                f'"{trend.chosen[role]}" is in %, but its range is given as {ends[0]:g} to '
+                f"{ends[1]:g}. The gains are wrong unless that range is in % too."
+            )
     if not block.op_range:
         notes.append(
             f"The output's span is taken as {op_range[1]:g}; --op-range sets it. The noise limit, "
@@ -84,6 +118,10 @@ def case_for(block: Block, trend: Trend, name: str) -> Case:
         )
     keys = _completed(block)
     period = sample_time(record)
+    if not SHORTEST_STEP <= float(keys.get("scan_time", 1)) <= LONGEST_STEP:
+        raise TrendError(
+            f"--scan-time must be from {SHORTEST_STEP:g} to {LONGEST_STEP:g} seconds.", "scan_time"
+        )
     if "scan_time" not in keys:
         keys["scan_time"] = scan = float(f"{min(period, SLOWEST_SCAN):.3g}")
         notes.append(f"The controller is taken to run every {scan:g} s; --scan-time sets that.")
@@ -129,10 +167,39 @@ def _assumed_range(trend: Trend) -> Range:
     return 0.0, next((span for span in USUAL_SPANS if largest <= 1.05 * span), largest)
 
 
+def _extent(trend: Trend, role: str) -> Range:
+    low, high = np.quantile(getattr(trend.record, role), (0.01, 0.99))  # spikes aside
+    return float(low), float(high)
+
+
+def _doubts(trend: Trend, site: Site) -> Iterator[str]:
+    """Signs that a trend is not in the loop's units, although it fits the loop's ranges."""
+    for role, unit, ends, limits in (
+        ("pv", site.unit, site.pv_range, site.pv_limits),
+        ("op", site.op_unit, site.op_range, site.op_limits),
+    ):
+        column, stated = trend.chosen[role], trend.units[role]
+        if _units_differ(stated, unit, ends):
+            scale = f"{ends[0]:g} to {ends[1]:g} {unit}".strip()
+            yield f'"{column}" is in {stated}, but the loop\'s range is {scale}.'
+        (low, high), margin = _extent(trend, role), OVER_LIMIT * (ends[1] - ends[0])
+        if low < limits[0] - margin or high > limits[1] + margin:
+            band = f"{limits[0]:g} to {limits[1]:g} {unit}".strip()
+            extent = f'"{column}" runs from {low:.4g} to {high:.4g}'
+            yield f"{extent}, outside the loop's limits of {band}."
+
+
+def _units_differ(stated: str, unit: str, ends: Range) -> bool:
+    if stated == "%":  # on a range of 0 to 100, per cent and the loop's unit are the same numbers
+        return unit != "%" and ends not in PERCENT_RANGES
+    file, loop = plain_unit(stated), plain_unit(unit)
+    return bool(file and loop and file != loop)
+
+
 def _check_range(trend: Trend, role: str, given: Range | None) -> None:
     if given is None:
         return
-    low, high = np.quantile(getattr(trend.record, role), (0.01, 0.99))  # spikes aside
+    low, high = _extent(trend, role)
     margin = OVER_RANGE * (given[1] - given[0])
     if low < given[0] - margin or high > given[1] + margin:
         raise TrendError(

@@ -8,18 +8,25 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
+from edgetune.identify.trend.selection import LARGEST
+
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Positive = Annotated[Number, Field(gt=0)]
 Flag = Annotated[bool, Field(strict=True)]
 
 
-def _ascending(pair: list[float]) -> list[float]:
+def checked_range(pair: list[float]) -> list[float]:
+    """Raises ValueError unless values can be scaled by it, both ways, without overflow."""
     if len(pair) != 2 or pair[0] >= pair[1]:
         raise ValueError(f"expected [low, high] with low below high, not {pair}")
+    if max(map(abs, pair)) > LARGEST or pair[1] - pair[0] < 1 / LARGEST:
+        raise ValueError(
+            f"expected ends within ±{LARGEST:g} and at least {1 / LARGEST:g} apart, not {pair}"
+        )
     return pair
 
 
-Range = Annotated[list[Number], AfterValidator(_ascending)]
+Range = Annotated[list[Number], AfterValidator(checked_range)]
 
 
 def host_and_port(listen: str) -> tuple[str, int]:

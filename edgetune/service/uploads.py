@@ -20,7 +20,7 @@ from edgetune.service.documents import Basis, Job, State
 from edgetune.service.errors import Conflict, Invalid, NotFound, Unavailable
 from edgetune.service.inspection import Upload
 from edgetune.service.ledger import Ledger, event
-from edgetune.service.offline import Block, analyse_alone, by_hand
+from edgetune.service.offline import Attachment, Block, analyse_alone, by_hand
 from edgetune.service.proposals import Destination
 from edgetune.service.proposer import Proposer
 from edgetune.service.settings import ServiceSettings
@@ -139,8 +139,21 @@ class Uploads:
         except OSError as error:
             raise Unavailable(f"the file cannot be stored: {error.strerror}") from error
 
-    async def preview(self, upload_id: str, selection: Selection) -> Upload:
-        return await self._read(upload_id, partial(inspection.look, upload_id, selection))
+    async def preview(
+        self,
+        upload_id: str,
+        selection: Selection,
+        where: Desk | Block | None = None,
+        confirmed: bool = False,
+    ) -> Upload:
+        """The trend as `analyse` would take it, given the same arguments."""
+        known = self._described(where or Block(), confirmed)
+        return await self._read(upload_id, partial(inspection.look, upload_id, selection, known))
+
+    def _described(self, where: Desk | Block, confirmed: bool) -> Attachment | Block:
+        if isinstance(where, Block):
+            return replace(where, profile_dirs=self._settings.profile_dirs)
+        return Attachment(where.loop.site, confirmed)
 
     async def discard(self, upload_id: str) -> None:
         if (upload := self._find(upload_id)).readers:
@@ -148,21 +161,23 @@ class Uploads:
         await self._forget(upload)
 
     async def analyse(
-        self, upload_id: str, selection: Selection, job: Job, where: Desk | Block
+        self,
+        upload_id: str,
+        selection: Selection,
+        job: Job,
+        where: Desk | Block,
+        confirmed: bool = False,
     ) -> Job:
         """Take a new job to `proposed` or `refused`. Bad input leaves no job behind."""
-        settings = self._settings
+        settings, known = self._settings, self._described(where, confirmed)
+        case = await self._read(upload_id, partial(inspection.prepare, selection, known))
         if isinstance(where, Block):
-            block = replace(where, profile_dirs=settings.profile_dirs)
-            case = await self._read(upload_id, partial(inspection.prepare, selection, block))
             folders = (settings.rule_dirs, settings.profile_dirs)
             source, findings = await self.analyst.run(analyse_alone, case, job.wishes, *folders)
             basis = Basis(addresses={}, values={}, tuning={})
             destination = by_hand(case.site, source, settings.profile_dirs)
             warnings = source.warnings
         else:
-            site = where.loop.site
-            case = await self._read(upload_id, partial(inspection.prepare, selection, site))
             source, basis = case.source, await _basis_of(where)
             destination = _destination(where.loop, basis)
             findings = await self.proposer.study(job, case.record, destination, job.wishes)

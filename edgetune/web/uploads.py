@@ -32,7 +32,10 @@ _MOMENT = "Seconds on the preview's time axis, or a time stamp."
 
 
 class Answers(BaseModel):
-    """Whatever is left out is found from the file, or asked for where that is not safe."""
+    """Whatever is left out is found from the file, or asked for where that is not safe.
+
+    Give a loop, or what you know of the block, or neither.
+    """
 
     model_config = ConfigDict(
         extra="forbid",
@@ -53,16 +56,12 @@ class Answers(BaseModel):
     start: float | str | None = Field(None, description=_MOMENT)
     end: float | str | None = Field(None, description=_MOMENT)
 
-    def selection(self) -> Selection:
-        return Selection(**{field.name: getattr(self, field.name) for field in fields(Selection)})
-
-
-class FromUpload(Answers, Wishes):
-    """Give a loop, or what you know of the block, or neither."""
-
-    model_config = ConfigDict(json_schema_extra={"examples": [{"loop": "TIC-101", "ms": 1.6}]})
-
     loop: str | None = Field(None, description="The configured loop that the trend is of.")
+    units_confirmed: bool = Field(
+        False,
+        description="You have checked that the trend is of `loop` and in its units, although it "
+        "lies outside the loop's limits or names another unit.",
+    )
     pv_range: Range | None = None
     op_range: Range | None = None
     profile: str | None = None
@@ -74,9 +73,18 @@ class FromUpload(Answers, Wishes):
             raise ValueError("a loop brings its own ranges, profile and scan time")
         return self
 
+    def selection(self) -> Selection:
+        return Selection(**{field.name: getattr(self, field.name) for field in fields(Selection)})
+
     def block(self) -> Block:
         pv, op = ((ends[0], ends[1]) if ends else None for ends in (self.pv_range, self.op_range))
         return Block(pv, op, self.model_dump(include={"profile", "scan_time"}, exclude_none=True))
+
+
+class FromUpload(Answers, Wishes):
+    """The answers that were previewed, and the goal."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"loop": "TIC-101", "ms": 1.6}]})
 
 
 @router.post(
@@ -104,8 +112,10 @@ async def upload_trend(
 async def preview_upload(
     service: TheService, user: Operator, upload_id: str, body: Answers | None = None
 ) -> Upload:
-    """Reads the file again, with these answers."""
-    return await service.uploads.preview(upload_id, body.selection() if body else Selection())
+    """Reads the file again, exactly as a job with these answers would."""
+    body = body or Answers()
+    where = body.block() if body.loop is None else service.desk(body.loop)
+    return await service.uploads.preview(upload_id, body.selection(), where, body.units_confirmed)
 
 
 @router.post("/uploads/{upload_id}/jobs", status_code=201, responses=documented(404, 409))
@@ -121,7 +131,9 @@ async def analyse_upload(
     desk = None if body.loop is None else service.desk(body.loop)
     wishes = Wishes(**body.model_dump(include=set(Wishes.model_fields)))
     job = new_job(desk.loop if desk else None, None, wishes, user.name)
-    job = await service.uploads.analyse(upload_id, body.selection(), job, desk or body.block())
+    job = await service.uploads.analyse(
+        upload_id, body.selection(), job, desk or body.block(), body.units_confirmed
+    )
     response.headers["Location"] = f"{API}/jobs/{job.id}"
     return job
 

@@ -101,6 +101,30 @@ def test_a_dropped_trend_is_analysed_in_its_chosen_columns_and_window(panel):
     expect(page.locator("u")).to_have_count(0)
 
 
+def test_the_file_screen_shows_what_is_analysed_for_a_loop(panel, service):
+    page, original = panel.page, proposal_for(service, "FIC-2")
+    window, loop = panel.card("Window"), panel.card("Controller").get_by_role("combobox").first
+
+    def choose(text):
+        panel.sign_in("operator", "file")
+        file = {"name": "trend.csv", "mimeType": "text/csv", "buffer": text.encode()}
+        page.locator("input[type=file]").set_input_files(file)
+
+    choose(service.request("GET", f"/jobs/{original['id']}/record.csv").text)
+    panel.card("Columns").locator("[name=pv]").select_option(label="pv")
+    loop.select_option("FIC-2")
+    expect(window).to_contain_text('"pv_eu" is read for "pv"')
+    panel.button("Analyse").click()
+    assert panel.job()["model"]["num"] == pytest.approx(original["model"]["num"], rel=1e-3)
+
+    choose(trend(("time", "op", "pv (%)")))
+    loop.select_option("FIC-2")
+    expect(window).to_contain_text("is in %, but the loop's range is 0 to 200 °C")
+    window.get_by_role("checkbox").check()
+    panel.button("Analyse").click()
+    assert "The user confirmed" in " ".join(panel.job()["warnings"])
+
+
 def test_an_engineer_chooses_an_aim_a_rule_a_method_or_their_own_values(panel, sim, service):
     page = panel.page
     panel.sign_in("engineer", f"jobs/{proposal_for(service, 'FIC-1')['id']}")

@@ -104,6 +104,7 @@ def test_an_output_that_never_moves_is_refused(tmp_path):
         (["--profile", "acme"], "--profile: expected one of"),
         (["--pv-range", 0, 10], "outside the range of 0 to 10"),
         (["--op-range", 100, 0], "LOW below HIGH"),
+        (["--op-range", -1e308, 1e308], "--op-range: expected ends within"),
         (["--scan-time", 0], "--scan-time"),
         (["--rules", "nowhere"], "nowhere: not a folder"),
         (["--profile-dir", "nowhere"], "nowhere"),
@@ -112,6 +113,31 @@ def test_an_output_that_never_moves_is_refused(tmp_path):
 )
 def test_bad_input(tmp_path, options, cause):
     assert cause in analyze(tmp_path, table(), *options, code=2)
+
+
+def test_a_column_in_percent_with_another_range_is_warned_of(tmp_path):
+    result = analyze(tmp_path, table("time,op,pv (%)"), "--pv-range", 0, 200, "--json")
+    assert "is in %, but its range is given as 0 to 200" in result["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        [],
+        ["--pv", "pv"],
+        ["--op", "op", "--op-range", 4, 20],
+        ["--op", "op_eu", "--pv", 2],
+        ["--pv", "pv_eu", "--op-range", 4, 20],
+    ],
+)
+def test_a_jobs_own_record_gives_the_same_gain_whichever_columns_are_chosen(tmp_path, options):
+    header = "time,pv,sp,op,mode,phase,op_lead,pv_eu,sp_eu,op_eu"
+    sp, rest = 0 * PV + 60, ([each] * len(TIME) for each in ("manual", "testing", 0.0))
+    text = table(header, TIME, PV, sp, OP, *rest, 2 * PV, 2 * sp, 4 + 0.16 * OP)
+    block = ("--form", "ideal", "--json")
+    right = analyze(tmp_path, table(), "--pv-range", 0, 100, *block)["writes"]
+    result = analyze(tmp_path, text, "--pv-range", 0, 200, *block, *options)
+    assert result["writes"] == pytest.approx(right, rel=0.02)
 
 
 def test_the_report_does_not_overwrite_the_trend(tmp_path):

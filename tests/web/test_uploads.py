@@ -8,12 +8,17 @@ from tests.hil.harness import ServiceProcess, wait_for
 from tests.identify.trend.files import GAIN, OP, PV, TIME, table
 
 PLANT = {"num": [0.75], "den": [30, 1], "delay": 8, "pv_range": [0, 200], "sample_time": 0.1}
+AROUND_THE_STEP = {"pv0": 34, "unit": "°C"}  # limits of 48 to 88 °C
 
 
 @pytest.fixture(scope="module")
 def sim():
     with Simulator(
-        {"plcs": {"plc": {"protocol": "modbus", "loops": [{"name": "A", **PLANT}]}}}
+        {
+            "plcs": {
+                "plc": {"protocol": "modbus", "loops": [{"name": "A", **PLANT, **AROUND_THE_STEP}]}
+            }
+        }
     ) as sim:
         yield sim
 
@@ -89,7 +94,7 @@ def test_a_trend_of_a_loop_becomes_a_proposal_that_is_written(service, sim):
 def test_a_trend_that_contradicts_its_loop(service):
     upload = send(service, table("time,op,pv,other", TIME, OP, 150 - PV, 10 * PV)).json()
     route = f"/uploads/{upload['id']}/jobs"
-    job = service.post(route, loop="A")
+    job = service.post(route, loop="A", units_confirmed=True)
     assert (job["state"], "wrong sign" in job["reason"]) == ("refused", True)
     for body, status, cause in (
         ({"loop": "A", "pv": "other"}, 422, "outside the range of 0 to 200"),
@@ -99,6 +104,60 @@ def test_a_trend_that_contradicts_its_loop(service):
     ):
         response = service.request("POST", route, json=body)
         assert (response.status_code, cause in response.text) == (status, True), response.text
+
+
+@pytest.fixture(scope="module")
+def own_record(service):
+    """The record.csv of a job on the loop, and that job."""
+    job = service.post(f"/uploads/{send(service, table()).json()['id']}/jobs", loop="A")
+    return service.request("GET", f"/jobs/{job['id']}/record.csv").text, job
+
+
+@pytest.mark.parametrize("columns", [{}, {"pv": "pv"}, {"pv": 2, "op": 4}, {"pv": "PV_EU"}])
+@pytest.mark.parametrize("where", [{"loop": "A"}, {"pv_range": [0, 200]}])
+def test_a_jobs_own_record_gives_its_model_however_the_columns_are_chosen(
+    service, own_record, columns, where
+):
+    text, original = own_record
+    route = f"/uploads/{send(service, text).json()['id']}"
+    seen = service.post(f"{route}/preview", **columns, **where)
+    job = service.post(f"{route}/jobs", **columns, **where)
+    assert job["model"]["num"] == pytest.approx(original["model"]["num"], rel=1e-3)
+    assert seen["question"] is None
+    for key in ("columns", "notes", "samples"):
+        assert seen["reading"][key] == job["source"][key]
+    analysed = service.get(f"/jobs/{job['id']}/samples")["pv"]  # in % of a span of 200
+    assert seen["preview"]["pv"] == pytest.approx(2 * np.array(analysed))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (table("time,op,pv", TIME, OP, PV / 2), "outside the loop's limits of 48 to 88 °C"),
+        (table("time,op,pv", TIME, OP / 5, PV), "outside the loop's limits of 35 to 65 %"),
+        (table("time,op,pv (%)"), "is in %, but the loop's range is 0 to 200 °C"),
+        (table("time,op,pv (°F)"), "is in °F, but the loop's range is 0 to 200 °C"),
+    ],
+    ids=["pv", "op", "per cent", "another unit"],
+)
+@pytest.mark.usefixtures("own_record")
+def test_a_trend_that_may_be_in_other_units_is_questioned(service, text, cause):
+    route = f"/uploads/{send(service, text).json()['id']}"
+    seen, before = service.post(f"{route}/preview", loop="A"), service.get("/jobs", limit=1)
+    assert seen["question"]["option"] == "units_confirmed"
+    assert cause in seen["question"]["message"]
+    assert seen["preview"]  # so that a window can still be chosen
+    refusal = service.request("POST", f"{route}/jobs", json={"loop": "A"})
+    assert (refusal.status_code, refusal.json()["detail"]) == (422, seen["question"]["message"])
+    assert service.get("/jobs", limit=1)[0]["id"] == before[0]["id"]
+    job = service.post(f"{route}/jobs", loop="A", units_confirmed=True)
+    assert any(cause in warning for warning in job["warnings"])
+
+
+@pytest.mark.parametrize("name", ["pv (deg C)", "pv [TIC101]"])
+def test_another_spelling_of_the_unit_is_not_questioned(service, name):
+    upload = send(service, table(f"time,op,{name}")).json()
+    assert service.post(f"/uploads/{upload['id']}/preview", loop="A")["question"] is None
 
 
 def test_what_is_not_taken_leaves_nothing_behind(service):

@@ -26,6 +26,9 @@ QUALITY = r"(.* )?(quality|qual|status|qualität|validity)( code)?"
 BAD_QUALITY = re.compile(r"bad|uncertain|invalid|questionable|fail|error|timeout|schlecht", re.I)
 
 _UNIT = re.compile(r"\s*(?:[(\[][^()\[\]]*[)\]]|%|°\s?[CF]|\s/\s.*)$")
+_COMMON_UNIT = re.compile(
+    r"%|[cfk]|(?P<pressure>m?bar|[hkm]?pa|psi)[ag]?|ma|m?v|[cm]?m|rpm|hz|(l|m3|kg|t)/(s|min|h)"
+)
 _TRAILING = re.compile(r" (value ?y?|val|f cv|pct|percent|deg ?[cf]?|[cf]|eu)$")
 
 
@@ -41,6 +44,13 @@ def without_unit(name: str) -> str:
 def folded(name: str) -> str:
     """For comparing a name with what a user typed."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def plain_unit(unit: str) -> str | None:
+    """One spelling of a common unit, such as "c" for °C and deg C; None for any other text."""
+    plain = re.sub(r"°|deg(rees?)?|\s|\^", "", folded(unit.replace("º", "°")))
+    found = _COMMON_UNIT.fullmatch(plain)
+    return found and (found["pressure"] or plain)
 
 
 def stem_before(pattern: str, name: str) -> str | None:

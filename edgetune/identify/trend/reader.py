@@ -1,7 +1,6 @@
 """From a trend file to a record, with an account of how it was read."""
 
-import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 from edgetune.control.model import Floats
 from edgetune.control.record import Record
 from edgetune.identify.series import Mask
-from edgetune.identify.trend import clocks, roles
+from edgetune.identify.trend import clocks, job_record, roles
 from edgetune.identify.trend.clocks import Clock
 from edgetune.identify.trend.grids import Grid
 from edgetune.identify.trend.layout import Layout, layout_of
@@ -18,8 +17,11 @@ from edgetune.identify.trend.names import BAD_QUALITY
 from edgetune.identify.trend.numerals import Cells, Numbers, Spelling, each, marks_shown
 from edgetune.identify.trend.roles import Roles, Timing
 from edgetune.identify.trend.selection import (
+    LARGEST,
+    LONGEST_STEP,
     MOST_BYTES,
     MOST_COLUMNS,
+    SHORTEST_STEP,
     Column,
     Progress,
     Remarks,
@@ -32,10 +34,10 @@ from edgetune.identify.trend.text import open_text
 from edgetune.identify.trend.timeline import Rows, Track, put_in_order, spread
 from edgetune.identify.trend.window import windowed
 
-JOB_RECORD = ("time", "pv", "sp", "op", "mode", "phase", "op_lead")  # how record.csv begins
 OPC_GOOD = 192
 NO_VALUE_CODES = (-9999.0, -999.25, -99999.0, 9999.0, 99999.0, 32767.0, -32768.0, 65535.0)
 MUCH_DROPPED = 0.2  # of the rows
+_LARGEST_COUNT = 1e20  # in a time column; an epoch in nanoseconds is less
 _NO_TIME, _NO_TAG, _MISSHAPEN = "no time", "no tag with values", "a different number of cells"
 
 
@@ -56,15 +58,15 @@ def read_trend(
     selection: Selection,
     progress: Progress = lambda _: None,
     *,
-    engineering: bool = False,
+    ranged: Collection[str] = (),
 ) -> Trend:
-    """Raises TrendError. A job's own record gives % of span, or with `engineering` its units."""
+    """Raises TrendError. `ranged` holds "pv" and "op" if the caller has a range for them."""
     reading = None
     try:
         remarks = Remarks()
         grid = _open(path, selection, remarks)
         reading = _Reading(grid, layout_of(grid, remarks), selection, remarks)
-        return reading.read(progress, engineering)
+        return reading.read(progress, ranged)
     except OSError as error:
         raise TrendError(f"{path} cannot be read: {error.strerror}.") from error
     except TrendError as error:
@@ -76,8 +78,12 @@ def _open(path: Path, selection: Selection, remarks: Remarks) -> Grid:
     if selection.sample_time is not None:
         if selection.time is not None:
             raise TrendError("Give --time or --sample-time, not both.", "sample_time")
-        if not 0 < selection.sample_time < math.inf:
-            raise TrendError("--sample-time must be a positive number of seconds.", "sample_time")
+        if not SHORTEST_STEP <= selection.sample_time <= LONGEST_STEP:
+            raise TrendError(
+                f"--sample-time must be a positive number of seconds, from {SHORTEST_STEP:g} to "
+                f"{LONGEST_STEP:g}.",
+                "sample_time",
+            )
     if (size := path.stat().st_size) > MOST_BYTES:
         raise TrendError(
             f"The file is too large: it has {size >> 20:,} MB, and the limit is "
@@ -103,15 +109,17 @@ class _Reading:
         shown = marks_shown(cell for cells in some for cell in cells)
         self._spelling = Spelling(selection.decimal, frozenset(shown), grid.delimiter == ";")
 
-    def read(self, progress: Progress, engineering: bool) -> Trend:
-        of_job = tuple(column.name for column in self.columns[: len(JOB_RECORD)]) == JOB_RECORD
-        if of_job:
-            self._selection = _for_job(self._selection, engineering and len(self.columns) >= 10)
+    def read(self, progress: Progress, ranged: Collection[str]) -> Trend:
+        if of_job := job_record.is_one(self.columns):
+            self._selection = job_record.selected(
+                self.columns, self._selection, ranged, self._remarks
+            )
         timing = roles.timing(self._layout, self._selection)
         if pair := roles.tag_and_value(self._layout, self._selection):
             table, chosen, clock, signals = self._by_tag(timing, *pair, progress)
         else:
             table, chosen, clock, signals = self._by_column(timing, progress)
+        _check_times(signals.values())
         first = min(float(each.time[0]) for each in signals.values())
         origin = first if clock.dated or clock.period else 0.0
         if origin:
@@ -122,6 +130,7 @@ class _Reading:
         record = merged(signals["pv"], signals["op"], signals.get("sp"), self._remarks)
         _check_sides(record, chosen, self._remarks)
         record = windowed(record, self._selection, clock, origin)
+        _check_sizes(record, chosen)
         report_gaps(record, self._remarks)
         harmless = sum(self._remarks.dropped[reason] for reason in (REPEATED, _NO_TAG))
         if (dropped := self._remarks.dropped.total()) - harmless > MUCH_DROPPED * len(table.lines):
@@ -131,14 +140,14 @@ class _Reading:
         units = {"op": chosen.op.unit, "pv": chosen.pv.unit}
         if of_job:
             record = replace(record, op_lead=self._op_lead())
-            units = {role: "%" if labels[role] == role else "" for role in units}
+            units = {role: job_record.unit_of(labels[role]) for role in units}
         labels = {"time": timing.label, **labels} if timing else labels
         return Trend(record, self.columns, labels, units, len(table.lines), self._remarks)
 
     def _op_lead(self) -> float:
-        cell = self._layout.body[0][JOB_RECORD.index("op_lead")]
+        cell = self._layout.body[0][job_record.COLUMNS.index("op_lead")]
         lead = self._spelling.read(np.array([cell], np.dtypes.StringDType()), "op_lead").values[0]
-        if not lead >= 0:
+        if not 0 <= lead <= LONGEST_STEP:
             raise TrendError(f'op_lead must be a number of seconds, not "{cell}".')
         return float(lead)
 
@@ -202,6 +211,7 @@ class _Reading:
 
     def _numbers(self, table: Table, column: Column, quality: Column | None) -> Numbers:
         numbers = self._spelling.read(table.cells[column], str(column))
+        numbers.values[np.abs(numbers.values) > LARGEST] = np.nan  # such as float32's greatest
         numbers.values[_no_value_codes(numbers.values)] = np.nan
         if quality:
             numbers.values[_bad_quality(table.cells[quality])] = np.nan
@@ -223,6 +233,7 @@ class _Reading:
             dates = table.cells[timing.date] if timing.date else None
             return clocks.stamped(cells, dates, self._selection, self._remarks)
         values = self._spelling.read(cells, str(timing.time)).values
+        values[np.abs(values) > _LARGEST_COUNT] = np.nan
         if np.isnan(values).all():
             cause = f'{timing.time} holds no times that can be read, but "{timing.time.example}".'
             raise roles.ask(cause, "time", self.columns)
@@ -303,12 +314,25 @@ class _Reading:
             self._remarks.note(f"The first bad value is at line {table.lines[np.argmax(bad)]}.")
 
 
-def _for_job(selection: Selection, engineering: bool) -> Selection:
-    suffix = "_eu" if engineering and not (selection.op or selection.pv) else ""
-    if selection.pv not in (None, "pv", "2"):
-        return selection
-    op, pv, sp = (f"{role}{suffix}" for role in ("op", "pv", "sp"))
-    return replace(selection, op=selection.op or op, pv=pv, sp=selection.sp or sp)
+def _check_times(signals: Iterable[Signal]) -> None:
+    for signal in signals:
+        steps = np.diff(np.unique(signal.time))
+        if len(steps) and not SHORTEST_STEP / 2 <= (step := np.median(steps)) <= LONGEST_STEP:
+            raise TrendError(
+                f"The samples are {step:.3g} s apart, outside the limits of {SHORTEST_STEP:g} to "
+                f"{LONGEST_STEP:g} s. Check --time and --time-unit.",
+                "time",
+            )
+
+
+def _check_sizes(record: Record, chosen: Roles) -> None:
+    for role, column, values in (("op", chosen.op, record.op), ("pv", chosen.pv, record.pv)):
+        if 0 < (moved := np.ptp(values)) < 1 / LARGEST:
+            raise TrendError(
+                f"{column} moves by only {moved:.3g}, and the limit is {1 / LARGEST:g}. Check the "
+                "column, or export it in a smaller unit.",
+                role,
+            )
 
 
 def _tags(cells: Cells, numbers: Numbers, after: int) -> tuple[Rows, tuple[Column, ...]]:

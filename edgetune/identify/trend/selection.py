@@ -10,6 +10,10 @@ DateOrder = Literal["dmy", "mdy", "ymd"]
 DecimalMark = Literal["point", "comma"]
 Progress = Callable[[float], None]  # told the share of the file that has been read
 
+# Wide enough for any plant in any unit, and narrow enough that no product or square overflows.
+LARGEST = 1e15  # of a signal or of the end of a range
+SHORTEST_STEP, LONGEST_STEP = 1e-6, 1e7  # seconds between samples, or between a block's scans
+
 MOST_BYTES = 256 * 2**20
 MOST_ROWS = 3_100_000  # a million samples of three tags, one row each
 MOST_COLUMNS = 1000

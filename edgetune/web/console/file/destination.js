@@ -25,6 +25,7 @@ export function destinationControls(loops, profiles) {
   }
 
   const element = h("div.wishes", { oninput }, field("Loop", loop), block);
+  element.complete = () => [...element.querySelectorAll("input")].every(({ validity }) => loop.value || validity.valid);
   element.addEventListener("invalid", () => (block.open = true), { capture: true });
   element.destination = () => {
     if (loop.value) return { loop: loop.value };

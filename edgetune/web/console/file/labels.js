@@ -21,7 +21,7 @@ export const LABELS = {
 
 /** The service's messages name an option by its flag on the command line. */
 export function withLabels(message) {
-  return message.replace(/--([a-z]+(?:-[a-z]+)*)/g, (flag, name) => {
+  return message.replace("set units_confirmed", "tick the box that says so").replace(/--([a-z]+(?:-[a-z]+)*)/g, (flag, name) => {
     const key = name.replaceAll("-", "_");
     return Object.hasOwn(LABELS, key) ? `“${LABELS[key]}”` : flag;
   });

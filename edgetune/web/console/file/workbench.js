@@ -16,7 +16,12 @@ export function workbench(upload, loops, profiles) {
   const [said, plots] = [h("div.stack", { role: "status" }), h("div")];
   const analyse = h("button.primary.large", "Analyse");
   const windowNow = () => [numberIn(start), numberIn(end)];
+  const confirmed = h("input", { type: "checkbox" });
+  const confirmation = h("label.confirmation", confirmed, "I have checked that this trend is of the loop, and in its units");
   let asked = 0;
+
+  // The preview and the job are made of the same answers, so that what is shown is what is analysed.
+  const answers = () => ({ ...reader.answers(), ...(target.complete() && target.destination()) });
 
   function choose(from, to) {
     [start.value, end.value] = [from, to];
@@ -26,7 +31,8 @@ export function workbench(upload, loops, profiles) {
   function show(seen) {
     const { question, reading, preview } = seen;
     reader.show(seen);
-    fill(said, question ? notice("warning", "The file needs an answer", h("p", withLabels(question.message))) : remarks(reading));
+    confirmation.hidden = question?.option !== "units_confirmed";
+    fill(said, question && notice("warning", "The file needs an answer", h("p", withLabels(question.message))), reading && remarks(reading));
     fill(plots, preview && previewCharts(preview, reading.columns, windowNow, choose));
     analyse.disabled = windowFields.hidden = hint.hidden = !preview;
   }
@@ -34,8 +40,9 @@ export function workbench(upload, loops, profiles) {
   async function readAgain() {
     const turn = ++asked;
     analyse.disabled = true;
+    confirmed.checked = false; // it was given for other columns, or for another loop
     try {
-      const seen = await post(path`uploads/${upload.id}/preview`, reader.answers());
+      const seen = await post(path`uploads/${upload.id}/preview`, answers());
       if (turn === asked) show(seen);
     } catch (error) {
       if (turn === asked) fill(said, notice("warning", withLabels(error.message)));
@@ -45,7 +52,7 @@ export function workbench(upload, loops, profiles) {
   function onsubmit(event) {
     event.preventDefault();
     const [from, to] = windowNow();
-    const request = { ...reader.answers(), start: from, end: to, ...target.destination(), ...controls.wishes };
+    const request = { ...answers(), start: from, end: to, units_confirmed: confirmed.checked, ...controls.wishes };
     const run = async () => {
       const job = await post(path`uploads/${upload.id}/jobs`, request);
       if (form.isConnected) location.hash = path`#/jobs/${job.id}`;
@@ -66,9 +73,10 @@ export function workbench(upload, loops, profiles) {
     "form.columns",
     { onsubmit },
     h("div.stack", card("Columns", reader), card("Controller", target), card("The tuning to aim for", controls)),
-    card("Window", said, plots, hint, windowFields),
+    card("Window", said, confirmation, plots, hint, windowFields),
   );
   reader.addEventListener("change", readAgain);
+  target.addEventListener("change", () => target.complete() && readAgain());
   show(upload);
   return form;
 }
