@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from enum import Enum
 
 _ROUNDING = 1e-12
+_OUT_OF_RANGE = "the values are too large or too small to convert"
 
 
 class NoConversion(ValueError):
@@ -78,7 +79,7 @@ def convert(
         return Terms(p, i, d + tf if target is Form.SERIES else d - tf)
     result = _from_parallel(_to_parallel(terms, source, tf), target, tf)
     if not (math.isfinite(result.p) and math.isfinite(result.d)) or math.isnan(result.i):
-        raise ValueError("the values are too large or too small to convert")
+        raise ValueError(_OUT_OF_RANGE)
     return result
 
 
@@ -145,6 +146,8 @@ def _as_times(gains: Terms) -> Terms:
 
 def _factored(gains: Terms) -> Terms:
     ideal = _as_times(gains)
+    if ideal.i == 0:
+        raise ValueError(_OUT_OF_RANGE)
     discriminant = _difference(0.25, ideal.d / ideal.i)
     if discriminant < 0:
         raise NoConversion(

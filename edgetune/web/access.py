@@ -1,6 +1,8 @@
-"""The door: tokens, roles, throttling and the size of what may be sent."""
+"""The door: tokens, roles, throttling, and the size and encoding of what may be sent."""
 
+import json
 import math
+import re
 import time
 from collections import OrderedDict, deque
 from collections.abc import Awaitable, Callable, Mapping
@@ -21,6 +23,7 @@ API = "/api/v1"
 BODY_LIMIT = 64 * 1024  # bytes
 FAILURES, FAILURE_WINDOW = 10, 60.0  # wrong tokens from one address, in so many seconds
 _ADDRESSES_REMEMBERED = 1000
+_SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 class Throttle:
@@ -53,7 +56,10 @@ class Door:
         length = Headers(scope=scope).get("content-length", "")
         if refusal is None and length.isdecimal() and int(length) > limit:
             refusal = problem(413, _too_large(limit))
-        await (refusal or self._app)(scope, _limited(receive, limit), send)
+        receive = _limited(receive, limit)
+        if scope["path"] not in self._body_limits:  # those routes take files, and the rest JSON
+            receive = _unicode_only(receive)
+        await (refusal or self._app)(scope, receive, send)
 
     def _sign_in(self, scope: Scope) -> Response | None:
         scheme, _, token = Headers(scope=scope).get("authorization", "").partition(" ")
@@ -85,6 +91,34 @@ def _limited(receive: Receive, limit: int) -> Receive:
         return message
 
     return counting
+
+
+def _unicode_only(receive: Receive) -> Receive:
+    """JSON can spell half of a surrogate pair, which can be neither stored nor sent back."""
+    body = bytearray()
+
+    async def checking() -> Message:
+        message = await receive()
+        body.extend(message.get("body", b""))
+        if body and message["type"] == "http.request" and not message.get("more_body"):
+            _check_unicode(bytes(body))
+        return message
+
+    return checking
+
+
+def _check_unicode(body: bytes) -> None:
+    try:
+        document = json.loads(body)
+        members = document.items() if isinstance(document, dict) else [("body", document)]
+        faulty = [
+            k for k, v in members if _SURROGATE.search(json.dumps([k, v], ensure_ascii=False))
+        ]
+    except (ValueError, RecursionError):
+        return  # the route refuses it
+    if faulty:
+        key = faulty[0].encode(errors="backslashreplace").decode()
+        raise HTTPException(422, f"{key}: the text holds a lone surrogate, which is not Unicode")
 
 
 def _at_least(role: Role) -> Callable[..., Awaitable[User]]:

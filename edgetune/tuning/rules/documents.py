@@ -73,12 +73,16 @@ class ProcessSpec(Document):
             raise ValueError(f"the {self.kind} model takes no {', '.join(sorted(extra))}")
         if any(gain is not None and abs(gain) < _SMALLEST for gain in (self.gain, self.ku)):
             raise ValueError("a gain must not be zero")
+        if self.delay and self.delay < _SMALLEST:
+            raise ValueError(f"the delay must be zero or at least {_SMALLEST:g}")
         return self
 
     def _require_polynomials(self) -> None:
         num, den = self.num or [], self.den or []
         if not (any(num) and any(den)):
             raise ValueError("num and den each need a coefficient that is not zero")
+        if any(0 < abs(each) < 1e-30 for each in (*num, *den)):
+            raise ValueError("a coefficient must be zero or at least 1e-30 in size")
         if _degree(num) > _degree(den):
             raise ValueError("num must not be of a higher degree than den")
         if not num[-1]:
