@@ -59,7 +59,8 @@ def install(app: FastAPI) -> None:
 
     @app.exception_handler(Exception)
     async def unforeseen(request: Request, error: Exception) -> JSONResponse:
-        return problem(500, "internal error; the service's log has the details")
+        closing = {"Connection": "close"}  # uvicorn closes it, so the client must not use it again
+        return problem(500, "internal error; the service's log has the details", closing)
 
 
 def _fault(error: Mapping[str, Any]) -> str:

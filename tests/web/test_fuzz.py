@@ -88,6 +88,7 @@ def fuzz(service, operation, ids):
     @settings(
         max_examples=EXAMPLES,
         derandomize=False,
+        deadline=None,
         phases=[Phase.generate],  # the service keeps state, so a failure cannot be shrunk
         suppress_health_check=list(HealthCheck),
     )

@@ -9,7 +9,7 @@ from edgetune.experiments.protocol import Kind
 from edgetune.service import audit
 from edgetune.service.documents import State
 from edgetune.service.virtual_time import run_in_virtual_time
-from edgetune.web.report import render_report, wording
+from edgetune.web.report import plot, render_report, wording
 from tests.service.bench import Site
 
 
@@ -83,3 +83,8 @@ def test_a_job_without_a_result_has_a_report_in_any_state(applied, state):
     text = Page(render_report(job, None)).text
     assert f"{wording.STATES[state]} Outcome The cause." in text
     assert "Parameter" not in text
+
+
+@pytest.mark.parametrize("values", [[0, 1e30], [1e30, 1e30], [0, 1e-30]])
+def test_an_axis_has_ticks_at_any_scale(values):
+    assert plot.Axis("PV", plot.extent(values), (0, 500)).ticks

@@ -37,7 +37,7 @@ class Axis:
     def ticks(self) -> list[tuple[float, str]]:
         (low, high), (first, last) = self.values, self.places
         least = (high - low) / max(abs(last - first) / _TICK_SPACING, 5)
-        decade = 10 ** math.floor(math.log10(least))
+        decade = 10.0 ** math.floor(math.log10(least))
         step = next(decade * each for each in (1, 2, 5, 10) if decade * each >= least)
         values = [step * n for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
         return list(zip(self.place(values), (f"{value:.8g}" for value in values), strict=True))
@@ -60,7 +60,7 @@ class Plot:
 def extent(*series: ArrayLike, margin: float = 0.06) -> Range:
     values = np.concatenate([np.ravel(each) for each in series])
     low, high = float(values.min()), float(values.max())
-    room = margin * (high - low) if high > low else 1.0
+    room = margin * (high - low) if high > low else max(1.0, 1e-6 * abs(low))
     return low - room, high + room
 
 
