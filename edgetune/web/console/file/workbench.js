@@ -57,7 +57,10 @@ export function workbench(upload, loops, profiles) {
       const job = await post(path`uploads/${upload.id}/jobs`, request);
       if (form.isConnected) location.hash = path`#/jobs/${job.id}`;
     };
-    attempt(analyse, run, (why) => complain(withLabels(why)));
+    attempt(analyse, run, (why) => {
+      if (why.includes("units_confirmed")) confirmation.hidden = false; // a window may raise its own doubt
+      complain(withLabels(why));
+    });
   }
 
   const windowFields = h(
