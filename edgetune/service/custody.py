@@ -75,6 +75,7 @@ class Custody:
         self._found: tuple[Values, Status] | None = None  # kept, since every sample needs it
         self._mode = self.found.mode  # what the block should show
         self._mode_since = -math.inf
+        self._drifted = (0.0, -math.inf)  # the entry's drift, for reads from before this time
         self._tracking = SetpointTracking()
         self._moves: list[Move] = []  # of the output or the setpoint, that a read may still show
         self._last_move: Plan | None = None
@@ -173,7 +174,10 @@ class Custody:
         status, found = self.plate.status(poll), self.found.manual_op
         if status.mode is not Mode.MANUAL or found is None or status.manual_op is None:
             return None
-        if among(status.manual_op, self.entry.outputs or (found,), SAME + self.entry.drift):
+        drift, until = self._drifted
+        if not (self.plate.freshness.lag and self.plate.age(poll).as_of < until):
+            drift = self.entry.drift
+        if among(status.manual_op, self.entry.outputs or (found,), SAME + drift):
             return None
         if math.isnan(status.manual_op) or self._is_behind(poll, "manual_op"):
             return None
@@ -284,6 +288,7 @@ class Custody:
         self._mode, self._mode_since = Mode.MANUAL, poll.asked
         hold.taking = poll.values.get("heartbeat") == 0  # it arrived after the watchdog let go
         self.setpoint_is_foreign(poll)  # which notes a setpoint that has begun to track
+        self._drifted = (self.entry.drift, self.plate.freshness.barrier)
         await self._settle_take(poll, changes_mode)
 
     async def _until_manual(self, changes_mode: bool) -> Poll:
@@ -386,7 +391,7 @@ class Custody:
         shown = self.plate.status(poll).manual_op
         if not self._shows_manual(poll) or shown is None or self._is_behind(poll, "manual_op"):
             return
-        if not among(shown, (held,), within):
+        if abs(shown - held) > within:
             self.yield_output(shown)
 
     def _yield_mode(self, mode: Mode) -> NoReturn:

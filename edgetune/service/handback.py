@@ -139,7 +139,9 @@ class HandBack:
     def _output_is_theirs(self, poll: Poll) -> bool:
         custody, found = self._custody, self._found
         output = custody.foreign_output(poll)
-        if output is None or self._hold.switching or not custody.entry.outputs:
+        # At the switch it may be the block's preset, but not once the loop has been out of sight.
+        at_switch = self._hold.switching and custody.heartbeat.running
+        if output is None or at_switch or not custody.entry.outputs:
             return False
         # A hand-back that was cut short leaves the output as found, to the tag's precision.
         was = found.manual_op if found.mode is Mode.MANUAL else found.op

@@ -6,6 +6,7 @@ import socket
 import sys
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from functools import partial
 
 import structlog
 
@@ -49,7 +50,7 @@ async def watchdog_fed() -> AsyncIterator[None]:
 
     tasks = Tasks()
     if timeout := watchdog_timeout():
-        tasks.spawn(feed(timeout / SIGNS_PER_TIMEOUT))
+        tasks.keep_running(partial(feed, timeout / SIGNS_PER_TIMEOUT))
     try:
         yield
     finally:

@@ -15,9 +15,11 @@ from edgetune.plc.link import LinkDown
 from edgetune.plc.protocol import Unusable
 from edgetune.service import inspection, tape
 from edgetune.service.config import Loop
+from edgetune.service.crosscheck import basis_of, standing_mismatch
 from edgetune.service.desk import Desk
 from edgetune.service.documents import Basis, Job, State
 from edgetune.service.errors import Conflict, Invalid, NotFound, Unavailable
+from edgetune.service.faceplate import StaleReads
 from edgetune.service.inspection import Upload
 from edgetune.service.ledger import Ledger, event
 from edgetune.service.offline import Attachment, Block, analyse_alone, by_hand
@@ -227,12 +229,11 @@ def _delete(path: Path) -> None:
 async def _basis_of(desk: Desk) -> Basis:
     try:
         poll = await desk.plate.read()
-    except LinkDown as error:
+    except (LinkDown, StaleReads) as error:
         raise Unavailable(f"the loop's present tuning cannot be read: {error}") from error
     if fault := desk.plate.faults(poll):
         raise Conflict(fault)
-    tuning = desk.loop.controller.tuning(poll.values)
-    return Basis(addresses=desk.loop.addresses, values=dict(poll.values), tuning=tuning)
+    return basis_of(desk.loop, poll).but(mismatch=await standing_mismatch(desk))
 
 
 def _destination(loop: Loop, basis: Basis) -> Destination:

@@ -19,7 +19,7 @@ from edgetune.service.audit import SERVICE
 from edgetune.service.config import Loop
 from edgetune.service.custody import Custody
 from edgetune.service.errors import StoreError
-from edgetune.service.faceplate import Faceplate, WriteFailed
+from edgetune.service.faceplate import Faceplate, StaleReads, WriteFailed
 from edgetune.service.failures import explain
 from edgetune.service.freshness import same
 from edgetune.service.handback import Left, hand_back
@@ -147,6 +147,8 @@ class WriteBack:
                 break
             try:
                 await self._set(wanted)
+            except StaleReads:
+                raise  # it says nothing of what the block will take, so all is tried again
             except (WriteFailed, Trip, Unusable, StoreError) as error:
                 self.trouble = self.trouble or str(error)
             poll = await self._plate.read_certain()

@@ -8,6 +8,7 @@ import ssl
 from collections.abc import AsyncIterator, Iterator
 from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import structlog
 import uvicorn
@@ -99,7 +100,7 @@ async def _announcing(service: Service, url: str | None) -> AsyncIterator[None]:
 async def _pruning(database: Database, days: float | None) -> AsyncIterator[None]:
     tasks = Tasks()
     if days is not None:
-        tasks.spawn(keep_pruning(database, days))
+        tasks.keep_running(partial(keep_pruning, database, days))
     try:
         yield
     finally:

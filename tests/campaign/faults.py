@@ -138,8 +138,9 @@ def operator_output(run, _):
 
 
 def operator_setpoint(run, _):
-    loop = run.stage.loop
-    if not loop.spec.cascade:
+    loop = run.stage.catch_up()
+    locked = loop.spec.cascade or (loop.spec.sp_tracking and loop.block.mode is Mode.MANUAL)
+    if not locked:
         run.operate(setpoint=loop.block.pv_scale.units(50) + run.random.choice([-7, 9, 13]))
 
 

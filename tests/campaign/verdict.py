@@ -100,7 +100,12 @@ def _faults(run):
 def _is_forced(run):
     """Where one tag is both command and output, the PLC's hand on it looks like an operator's."""
     block = run.stage.loop.block
-    return "output stuck" in _faults(run) and block.OP == block.MANUAL_OP
+    return _is_rescaled(run) or ("output stuck" in _faults(run) and block.OP == block.MANUAL_OP)
+
+
+def _is_rescaled(run):
+    """In this block the gain multiplies the manual output, so a download moves that too."""
+    return bool(run.downloads) and run.script.profile == "iec-61131"
 
 
 def _is_ambiguous(run):
@@ -158,7 +163,8 @@ def _loop(run, jobs):
         if (name == "output" and not scan.manual) or (excused and name not in theirs):
             continue
         # Overwritten with the job saying so, or forced by the PLC itself.
-        if name == "output" and ((excused and raced(run)) or "output stuck" in _faults(run)):
+        forced = "output stuck" in _faults(run) or _is_rescaled(run)
+        if name == "output" and ((excused and raced(run)) or forced):
             continue
         tracks = run.script.tracking and (scan.manual or "mode" in theirs)
         if name == "setpoint" and (scan.mode is Mode.CASCADE or tracks):
@@ -183,6 +189,7 @@ def _limits(run, _):
     theirs = min(
         (time for time, changes in run.operated if "setpoint" not in changes), default=math.inf
     )
+    theirs = min([theirs, *run.downloads]) if _is_rescaled(run) else theirs
     for scan in run.stage.loop.history:
         if not scan.manual or scan.time >= theirs:
             low, high = min(low, scan.op), max(high, scan.op)
@@ -196,6 +203,8 @@ def _limits(run, _):
 def _parameters(run, jobs):
     loop, theirs = run.stage.loop, _theirs(run)
     if "p" in theirs:
+        if run.downloads:
+            return
         if loop.snapshot().p != pytest.approx(theirs["p"], rel=1e-6) and not raced(run):
             yield f"the operator's gain of {theirs['p']} was overwritten"
         return
@@ -212,7 +221,8 @@ def _parameters(run, jobs):
         for tuning in (run.old, job.proposal.controller.model_dump())
     )
     if job.state is State.NEEDS_ATTENTION:
-        if not (old or new or _faults(run) & set(OBSTRUCTIONS)):
+        unloaded = "mode" in theirs and "left manual" in job.reason  # by the operator's hand
+        if not (old or new or unloaded or _faults(run) & set(OBSTRUCTIONS)):
             yield f"a mix was left that nothing stood in the way of repairing: {loop.tuning}"
         elif not (old or new) and len(job.by_hand) < 3:
             yield "a mix was left without the values to enter by hand"
