@@ -162,7 +162,7 @@ def abort(
 ) -> None:
     """Stop a test and hand the loop back."""
     with _connected(url, token, ca) as client:
-        _show(client.act(job, "abort"), as_json, "aborted", "probation")
+        _show(client.act(job, "abort"), as_json, "aborted", "probation", "applied")
 
 
 @app.command()

@@ -7,6 +7,7 @@ from typing import get_args, get_type_hints
 import pytest
 from pydantic import TypeAdapter
 
+from edgetune.service.documents import Job
 from edgetune.service.settings import ServiceSettings
 from edgetune.web import administration, health, jobs, loops, profiles, rules, uploads
 from edgetune.web.app import create_app
@@ -46,6 +47,11 @@ def test_every_json_body_has_a_type_with_an_example_that_fits_it(api):
     for name in names:
         [example] = api["components"]["schemas"][name]["examples"]
         TypeAdapter(types[name]).validate_json(json.dumps(example))
+
+
+def test_the_example_of_a_job_has_every_field_of_a_real_one(api):
+    [example] = api["components"]["schemas"]["Job"]["examples"]
+    assert Job.model_validate(example).model_dump(mode="json") == example
 
 
 def test_every_error_of_the_api_is_a_problem(api):

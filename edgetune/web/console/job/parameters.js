@@ -4,7 +4,7 @@ import { h } from "../base/dom.js";
 import { exact } from "../base/format.js";
 import { table } from "../parts/widgets.js";
 
-export function parameterTable({ proposal, basis }, { reversed = false, digits = exact } = {}) {
+export function parameterTable({ proposal, basis }, { reversed = false, unsure = false, digits = exact } = {}) {
   const [from, to] = reversed ? [proposal.tuning, basis.tuning] : [basis.tuning, proposal.tuning];
   const known = Object.keys(from).length > 0;
   const rows = Object.keys(to).map((role) => {
@@ -17,7 +17,7 @@ export function parameterTable({ proposal, basis }, { reversed = false, digits =
       h("td.quiet", unit),
     );
   });
-  const [before, after] = reversed ? ["#Now", "#Restored"] : ["#Old", "#New"];
+  const [before, after] = reversed ? [unsure ? "#Approved" : "#Now", "#Restored"] : ["#Old", "#New"];
   const element = table(["Parameter", ...(known ? [before] : []), after, "Unit"], rows);
   element.classList.add("parameters");
   return element;

@@ -4,11 +4,14 @@ import { h, region } from "../base/dom.js";
 import { duration, number } from "../base/format.js";
 import { verificationChart } from "../charts/responses.js";
 import { faceplate, readLoop } from "../parts/faceplate.js";
-import { badge, isVerifying } from "../parts/states.js";
+import { badge, isPaused, isVerifying } from "../parts/states.js";
 import { card } from "../parts/widgets.js";
 import { progressLine } from "./live.js";
 
+const VERIFYING = "Verifying: stepping the setpoint";
 const WATCHING = "The old parameters return by themselves if the PV leaves its limits or an oscillation grows";
+const PAUSED = "The watch goes on by itself when the cause has passed";
+const UNWATCHED = "Probation is over, so there is no automatic rollback";
 
 export function probation() {
   const [watch, result, line] = [region("div"), region("div"), progressLine()];
@@ -24,7 +27,9 @@ export function probation() {
     });
     if (!watching) return;
     const left = duration(job.proposal.probation * (1 - job.progress));
-    if (isVerifying(job)) line.show("Verifying: stepping the setpoint", job.progress);
+    if (job.probation_over) line.show(VERIFYING, job.progress, UNWATCHED);
+    else if (isVerifying(job)) line.show(VERIFYING, job.progress);
+    else if (isPaused(job)) line.show(`Paused with ${left} to go`, job.progress, PAUSED);
     else line.show(`On probation for another ${left}`, job.progress, WATCHING);
     plate.show(await readLoop(job.loop));
   };

@@ -5,6 +5,7 @@ import { capital, exact, moment, sentence } from "../base/format.js";
 import { withLabels } from "../file/labels.js";
 import { icon } from "../parts/icons.js";
 import { notice } from "../parts/notices.js";
+import { isPaused } from "../parts/states.js";
 import { facts } from "../parts/widgets.js";
 
 const STAGES = {
@@ -22,11 +23,20 @@ const ENDINGS = {
   expired: ["info", "Not applied"],
   rolled_back: ["warning", "The old parameters are back in the controller"],
 };
+const TRYING = {
+  restore: "edgetune is still trying to restore the loop.",
+  rollback: "edgetune is still trying to put the old parameters back.",
+  probation: "edgetune is still trying to watch the new tuning.",
+};
+
+export function stillTrying(job) {
+  return job.pending && h("p", TRYING[job.pending]);
+}
 
 /** Only for a job that is on its way. */
 export function stages(job) {
   const now = Object.keys(STAGES).indexOf(job.state);
-  if (now < 0 || job.proposal?.blocked) return [];
+  if (now < 0 || job.proposal?.blocked || job.probation_over) return [];
   return Object.values(STAGES).map((words, index) =>
     h(
       index < now ? "li.done" : "li",
@@ -54,12 +64,13 @@ function outcome(job) {
   if (job.state === "needs_attention") {
     const values = byHand(job);
     const advice = h("p", values ? "Look at the loop in the PLC. It should have:" : "Look at the loop in the PLC.");
-    return notice("alarm", "The state of this loop is not confirmed", reason, advice, values);
+    return notice("alarm", "The state of this loop is not confirmed", reason, stillTrying(job), advice, values);
   }
   if (job.state === "applied") {
     const approval = job.approved_at && h("p", `Approved by ${job.approved_by} at ${moment(job.approved_at)}.`);
     return notice("good", "The new parameters were applied", approval, reason);
   }
+  if (isPaused(job)) return notice("warning", job.reason, h("p", "The new tuning is not judged meanwhile."));
   if (job.state in ENDINGS) return notice(...ENDINGS[job.state], reason);
   return job.reason && notice("info", job.reason);
 }

@@ -25,6 +25,10 @@ export function isVerifying(job) {
   return job.state === "probation" && Boolean(job.phase);
 }
 
+export function isPaused(job) {
+  return job.state === "probation" && !job.phase && Boolean(job.reason?.startsWith("Probation is paused"));
+}
+
 export function mayAbort(job) {
   return TESTING.includes(job.state) || isVerifying(job);
 }
@@ -35,6 +39,7 @@ export function badge(shape, words) {
 
 export function stateBadge(job) {
   if (isVerifying(job)) return badge("busy", "Verifying");
+  if (isPaused(job)) return badge("waiting", "Probation paused");
   if (job.state === "proposed" && job.proposal?.blocked) return badge("waiting", "For entry by hand");
   const [words, shape] = STATES[job.state];
   return badge(shape, words);

@@ -10,7 +10,7 @@ import { probation } from "../job/probation.js";
 import { proposalView } from "../job/proposal.js";
 import { jobRecord } from "../job/record.js";
 import { remarks, stages } from "../job/status.js";
-import { stateBadge, subjectOf } from "../parts/states.js";
+import { isPaused, stateBadge, subjectOf } from "../parts/states.js";
 import { titleBar } from "../parts/widgets.js";
 
 export async function jobScreen(signal, id) {
@@ -52,7 +52,7 @@ export async function jobScreen(signal, id) {
     try {
       await view.show(job);
     } finally {
-      const stage = [job.state, Boolean(job.phase), job.proposal?.digest];
+      const stage = [job.state, Boolean(job.phase), isPaused(job), job.pending, job.probation_over, job.proposal?.digest];
       state.draw(stage, () => stateBadge(job));
       steps.draw(stage, () => stages(job));
       buttons.draw(stage, () => session.mayOperate && decisions(job, desk));

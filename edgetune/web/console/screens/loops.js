@@ -85,7 +85,7 @@ function loopRow(site) {
     write(mode, modeOf(loop));
     indicator.show(loop);
     link.draw([doubt, late], () => (doubt ? badge("warning", doubt) : h("span.quiet", late || "Up")));
-    job.draw([loop.job?.id ?? null, loop.job?.state], () => {
+    job.draw([loop.job?.id ?? null, loop.job?.state, loop.job?.reason], () => {
       return loop.job && h("a.over", { href: path`#/jobs/${loop.job.id}` }, stateBadge(loop.job));
     });
   };
