@@ -5,8 +5,10 @@ import statistics
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 from edgetune.control.pid import Pid
+from edgetune.identify.symptoms import FEW_SAMPLES
 from edgetune.plc.datatypes import DataType
 from edgetune.plc.faults import Fault
 from edgetune.plc.link import Link, LinkDown, Tag
@@ -197,10 +199,25 @@ async def _watch(plate: Faceplate, seconds: float, report: LoopReport) -> None:
         report.faults.append(Fault("sample_time", f"too short for the link: {times}"))
     elif trip > period / 3:
         report.notes.append(f"there is little time left for writes: {times}")
+    if refresh := _refresh_time(polls, plate.controller.scan_time):
+        report.notes.append(
+            f"the tags refresh only about every {refresh:.2g} s, which suits a loop whose ultimate "
+            f"period is {FEW_SAMPLES * refresh:.2g} s or more"
+        )
     if fault := next(filter(None, map(plate.faults, polls)), None):
         report.faults.append(Fault("tags", f"now and then, {fault}"))
     elif cause := await asyncio.to_thread(_contradiction, plate, polls, report.tuning):
         report.faults.append(Fault("controller", cause))
+
+
+def _refresh_time(polls: list[Poll], scan_time: float) -> float | None:
+    """A cache changes at even times, and a coarse or quiet PV does not."""
+    changes = [new.time for old, new in pairwise(polls) if new.values != old.values]
+    gaps = [after - before for before, after in pairwise(changes)]
+    if len(gaps) < 2 or max(gaps) > 1.5 * min(gaps):
+        return None
+    fastest = max(scan_time, (polls[-1].time - polls[0].time) / (len(polls) - 1))
+    return refresh if (refresh := statistics.median(gaps)) > 2 * fastest else None
 
 
 def _contradiction(plate: Faceplate, polls: list[Poll], tuning: Pid | None) -> str | None:

@@ -233,7 +233,11 @@ class Faceplate:
         poll = await self.until(lambda poll: same(poll.values[write.role], wanted), sure=False)
         if not same(shown := poll.values[write.role], wanted):
             tag = self.controller.tags[write.role]
-            raise WriteFailed(f"{write.role} ({tag}) reads back as {shown:g}, not {wanted:g}")
+            problem = f"{write.role} ({tag}) reads back as {shown:g}, not {wanted:g}"
+            if write.role in self.age(poll).unshown:
+                lag = self.freshness.horizon
+                problem += f": the PLC drops the write, or reads lag by more than {lag:.3g} s"
+            raise WriteFailed(problem)
         return poll
 
     def _stored(self, write: Write) -> float:

@@ -149,6 +149,8 @@ class Freshness:
             if later and not beat and later.answered <= min(floor, self._echoed):
                 break
             if same(entry.value, shown):
+                if oldest and later and later.answered > self._echoed:  # counts if it ever shows
+                    later.missed_for = max(later.missed_for, poll.asked - later.answered)
                 oldest, successor = entry, successor if oldest else later
                 if beat:
                     break

@@ -8,6 +8,7 @@ from typing import Any
 from edgetune.control.pid import Setting
 from edgetune.control.record import Record
 from edgetune.experiments.protocol import Kind
+from edgetune.identify.symptoms import FEW_SAMPLES
 from edgetune.service import store
 from edgetune.service.analysis import Brief, Findings, analyse
 from edgetune.service.audit import SERVICE
@@ -19,13 +20,11 @@ from edgetune.service.tasks import now
 from edgetune.service.timeline import describe
 from edgetune.service.worker import Analyst
 
-BLUR = 1 / 6  # of the ultimate period: the time of an event must be known better than this
-
 
 def _allowing_for(timing: Timing, findings: Findings) -> Findings:
     """No model is shown that the timing of the reads cannot support."""
     ultimate = findings.plant and findings.plant.ultimate
-    if timing.blur > (BLUR * ultimate.tu if ultimate else 0.0):
+    if timing.blur > (ultimate.tu / FEW_SAMPLES if ultimate else 0.0):
         how = "Shorten the update time" if timing.refresh else "Make reads prompt or steady"
         return Findings(
             f"{describe(timing)} That is too slow for this loop: its delay cannot be measured. "
@@ -33,7 +32,8 @@ def _allowing_for(timing: Timing, findings: Findings) -> Findings:
         )
     if findings.refusal:
         return replace(findings, refusal=f"{findings.refusal} {describe(timing)}")
-    note = f"{describe(timing)} The model allows for that."
+    doubt = f"Times in the record are uncertain by about {timing.blur:.2g} s."
+    note = f"{describe(timing)} {doubt if timing.blur else 'That is no part of the delay.'}"
     return replace(findings, plant_warnings=(note, *findings.plant_warnings))
 
 

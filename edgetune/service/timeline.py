@@ -1,11 +1,16 @@
 """Placing lagging reads at their true times, so that the lag does not enter the model's delay."""
 
 import math
+from bisect import insort
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import replace
 from statistics import fmean, median
+from typing import NamedTuple
 
 from edgetune.control.record import Sample
+from edgetune.experiments.protocol import Phase
+from edgetune.plc.protocol import Mode
 from edgetune.service.documents import Timing
 from edgetune.service.freshness import USUAL_HORIZON, ReadAge
 from edgetune.service.station import Poll
@@ -14,6 +19,12 @@ GAP = 1.5  # sample times between two samples, from which a move between them ge
 CLOSEST = 0.3  # sample times between two rows
 MOVED = 1e-3  # % of span
 LEAST_REPEATS = 0.6  # of the polls, from which the tags are taken to refresh more slowly
+
+
+class Row(NamedTuple):
+    sample: Sample
+    mode: Mode
+    phase: Phase
 
 
 class Timeline:
@@ -25,9 +36,11 @@ class Timeline:
         self._lag = 0.0  # of the latest poll; it changes only as far as the evidence demands
         self._oldest, self._newest = 0.0, math.inf  # the widest that reads are known to differ
         self._dated = False  # by a heartbeat
-        self._last: Sample | None = None
+        self._waiting: list[Row] = []  # in the order of their times; an older read may yet come
+        self._last: Sample | None = None  # of the rows that have been given out
+        self._latest = -math.inf
         self._values: object = None
-        self._changed_at = 0.0
+        self._changed_at = self._now = 0.0
         self._polls = self._repeats = 0
         self._refreshes: deque[float] = deque(maxlen=200)
         self._gaps = self._squared_gaps = 0.0
@@ -35,26 +48,42 @@ class Timeline:
         self._leads: list[float] = []
 
     def moved(self, time: float, output: float) -> None:
+        """edgetune has written this output."""
         self._moves.append((time, output))
 
-    def place(self, poll: Poll, sample: Sample, age: ReadAge) -> list[Sample]:
-        """The rows for the record: none if the poll is no newer than the last row."""
-        self._lag = min(max(self._lag, age.least), age.most)
+    def place(self, poll: Poll, row: Row, age: ReadAge) -> bool:
+        """Take in a poll, whose row has the time of the poll. Returns whether it is the newest."""
+        self._now = row.sample.time
         self._oldest, self._newest = max(self._oldest, age.least), min(self._newest, age.most)
-        self._dated |= poll.values.get("heartbeat", 0) > 0
-        repeated = self._is_repeat(poll, sample.time)
-        last, row = self._last, replace(sample, time=sample.time - self._lag)
-        if last is None or not self._is_lagging:
-            row = replace(row, time=sample.time) if last and row.time <= last.time else row
-        elif repeated or row.time < last.time + CLOSEST * self._sample_time:
-            return []
-        self._last = row
-        if last is None:
-            return [row]
-        if self._is_lagging:
-            self._gaps += row.time - last.time
-            self._squared_gaps += (row.time - last.time) ** 2
-        return [*self._moves_between(last, row), row]
+        beating = poll.values.get("heartbeat", 0) > 0
+        self._dated |= beating
+        if beating and self._oldest > self._newest and age.least:  # the lag varies
+            self._lag = (age.least + age.most) / 2
+        else:
+            self._lag = min(max(self._lag, age.least), age.most)
+        repeated = self._is_repeat(poll, self._now)
+        time = self._now - self._lag if self._is_lagging else self._now
+        if self._is_lagging and repeated:
+            return False
+        row = row._replace(sample=replace(row.sample, time=time))
+        insort(self._waiting, row, key=lambda each: each.sample.time)
+        newest, self._latest = time > self._latest, max(time, self._latest)
+        return newest or not self._is_lagging
+
+    def rows(self, *, final: bool = False) -> Iterator[Row]:
+        """Those that no later poll can come before, for the record."""
+        settled = math.inf if final or not self._is_lagging else self._now - self._oldest
+        while self._waiting and self._waiting[0].sample.time <= settled:
+            row, last = self._waiting.pop(0), self._last
+            gap = row.sample.time - last.time if last else 0.0
+            if last and self._is_lagging and gap < CLOSEST * self._sample_time:
+                continue
+            self._last = row.sample
+            if last and self._is_lagging:
+                self._gaps, self._squared_gaps = self._gaps + gap, self._squared_gaps + gap**2
+            for between in self._moves_between(last, row.sample) if last else ():
+                yield row._replace(sample=between)
+            yield row
 
     @property
     def _is_lagging(self) -> bool:
@@ -75,7 +104,8 @@ class Timeline:
         shown = [
             place
             for place, (time, output) in enumerate(self._moves)
-            if abs(output - row.op) < abs(last.op - row.op) / 2 and time < row.time + self._lag
+            if abs(output - row.op) < abs(last.op - row.op) / 2
+            and time < row.time + self._sample_time
         ]
         if not shown or abs(row.op - last.op) < MOVED:
             return []
@@ -118,7 +148,9 @@ class Timeline:
             return None
         slow = self._repeats > LEAST_REPEATS * self._polls and len(self._refreshes) > 1
         # With no heartbeat, a read between two moves may be of any age that has been seen.
-        spread = 0.0 if self._dated else self._oldest - self._newest
+        spread = 0.0
+        if not self._dated and self._oldest > self._newest:  # each is known to a sample or so
+            spread = self._oldest - self._newest + self._sample_time
         return Timing(
             lag=self._oldest,
             refresh=median(self._refreshes) if slow else None,

@@ -13,7 +13,7 @@ from edgetune.service.custody import Custody
 from edgetune.service.station import Poll
 from edgetune.service.tape import Tape
 from edgetune.service.tasks import Tasks, now
-from edgetune.service.timeline import Timeline
+from edgetune.service.timeline import Row, Timeline
 from edgetune.service.turnstile import Turnstile
 
 Estimator = Callable[[], Awaitable[Estimate | None]]
@@ -57,6 +57,8 @@ class Trial:
             return await self._run(experiment)
         finally:
             experiment.close()
+            for row in self._timeline.rows(final=True):
+                self._tape.append(*row)
             await self._tasks.cancel()
 
     async def _run(self, experiment: Experiment) -> tuple[str, ...]:
@@ -92,13 +94,13 @@ class Trial:
         status, age = self._plate.status(poll), self._plate.age(poll)
         lag = max(self._plate.freshness.lag, age.least)
         sample = Sample(time, status.pv, status.sp, status.op, lag)
-        rows = self._timeline.place(poll, sample, age)
-        for row in rows:
-            self._tape.append(row, status.mode, command.phase)
+        newest = self._timeline.place(poll, Row(sample, status.mode, command.phase), age)
+        for row in self._timeline.rows():
+            self._tape.append(*row)
         if self._judge:
             self._judge(poll)
         trusted = self._custody.watch(poll, scheduled=True)
-        if rows or self._newest is None:
+        if newest or self._newest is None:
             self._guard.watch(sample)
             self._newest = sample
         if not lag:

@@ -152,7 +152,7 @@ async def _listening(service: Service, keeper: Doorkeeper, config: Config) -> As
         Tasks(),
     )
     serving = asyncio.create_task(server.serve(sockets=[]))
-    accepting.spawn(connections.accept(listener))
+    accepting.keep_running(partial(connections.accept, listener))
     try:
         scheme, name = "https" if settings.tls_cert else "http", settings.listen.rpartition(":")[0]
         yield f"{scheme}://{name}:{listener.getsockname()[1]}"

@@ -280,4 +280,4 @@ def _rollback(run, jobs):
     scans = [scan for scan in scans if not scan.manual]  # in which the tuning acts
     outside = [s.time for s in scans if s.time > run.healed_at and not low <= s.measured <= high]
     if outside and scans[-1].time > outside[0] + ROLLBACK_TIME + ROLLBACK_READS * lag:
-        yield f"the PV passed a limit at {outside[0]} s, and the tuning stayed to {scans[-1].time} s"
+        yield f"the PV passed a limit at {outside[0]} s; the tuning ran until {scans[-1].time} s"

@@ -187,13 +187,15 @@ class Case:
         return await self.service.approve(self.job_id, self.proposal.digest, "bob")
 
 
-def outcomes(folder, scenarios, *, in_turn=False, **keys):
+def outcomes(folder, scenarios, *, in_turn=False, reads=None, **keys):
     """What each scenario raised on each variant, or None. `keys` go into each loop's table."""
     spec = rig_spec({each.__name__: getattr(each, "plant", {}) for each in scenarios})
 
     async def play():
         found = {}
         async with Rig(spec) as rig, serving(folder, permissive(rig.config(), **keys)) as service:
+            for plc in rig.plcs.values() if reads else ():
+                plc.lag_reads(**reads)
             for scenario in scenarios:
                 meeting = asyncio.Barrier(len(VARIANTS))
                 for name in (f"{scenario.__name__}-{variant}" for variant in VARIANTS):

@@ -3,10 +3,13 @@
 import asyncio
 import functools
 import inspect
+import math
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
-from edgetune.plc.simulated import SimulatedEndpoint
+from edgetune.plc.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.simulated import SimulatedEndpoint, SimulatedLink
+from edgetune.service import audit
 from edgetune.service.database import Database
 from edgetune.service.documents import TESTING, State, Wishes
 from edgetune.service.service import Service
@@ -17,6 +20,7 @@ from edgetune.service.worker import InlineWorker
 from edgetune_sim.plc import SoftPlc
 from edgetune_sim.site import loop_table
 from edgetune_sim.spec import LoopSpec
+from tests.service.canned import CannedAnalyst, propose_untested
 
 LOOP = "TIC101"
 PLANT = {"name": LOOP, "num": [1.2], "den": [1.5, 1], "delay": 0.8, "noise": 0.05}
@@ -34,6 +38,10 @@ def virtual(test):
     return run
 
 
+def canned(tuning=(0.8, 1.5, 0.0), **changes):
+    return CannedAnalyst(LoopSpec(**PLANT | changes), tuning)
+
+
 @asynccontextmanager
 async def serving(config, database, analyst=None):
     """One run of the service, which closes `database` when it ends."""
@@ -44,6 +52,40 @@ async def serving(config, database, analyst=None):
     finally:
         await service.close()
         database.close()
+
+
+class Endpoint(SimulatedEndpoint):
+    """Its link can be `down`, and its `bad` tags read with bad quality."""
+
+    def __init__(self, plc, url="simulated:"):
+        vars(self).update(plc=plc, url=url, faults=Faults())
+
+    def link(self):
+        return Link(self.plc, self.faults)
+
+
+@dataclass
+class Faults:
+    down: bool = False
+    bad: tuple[str, ...] = ()
+
+
+class Link(SimulatedLink):
+    def __init__(self, plc, faults):
+        super().__init__(plc)
+        self._faults = faults
+
+    async def read(self, tags):
+        if self._faults.down:
+            raise LinkDown("the cable is out")
+        readings = zip(tags, await super().read(tags), strict=True)
+        bad = Reading(math.nan, "its quality is bad")
+        return [bad if str(tag) in self._faults.bad else each for tag, each in readings]
+
+    async def write(self, writes, deadline):
+        if self._faults.down:
+            return [Receipt(Outcome.REFUSED, "not sent: the cable is out")] * len(writes)
+        return await super().write(writes, deadline)
 
 
 class Site:
@@ -58,9 +100,10 @@ class Site:
             for key, value in (table or {}).items():
                 each[key] = each[key] | value if isinstance(value, dict) else value
         self.settings = ServiceSettings(**service)
+        self.endpoint = Endpoint(self.plc)
 
     def running(self, analyst=None):
-        config = config_for(SimulatedEndpoint(self.plc), self.tables)
+        config = config_for(self.endpoint, self.tables)
         return serving(replace(config, service=self.settings), Database(self.folder), analyst)
 
     async def until(self, condition):
@@ -69,8 +112,30 @@ class Site:
             while not condition(self.loop.snapshot()):  # noqa: ASYNC110
                 await asyncio.sleep(0.1)
 
+    @property
+    def faults(self):
+        return self.endpoint.faults
+
+    @property
+    def now(self):
+        """The PLC's latest scan, even if nobody has been reading it."""
+        self.plc.advance_to(asyncio.get_running_loop().time())
+        return self.loop.snapshot()
+
     def parameters(self):
         return {role: getattr(self.loop.snapshot(), role) for role in "pid"}
+
+    def on_write(self, member, action, after=0.0):
+        """Act once, `after` seconds from the next write to a member; before it, if None."""
+        write = self.plc.write
+
+        def once(tag, value):
+            if tag == f"{LOOP}.{member}":
+                self.plc.write = write
+                action() if after is None else self.plc.schedule(self.plc.time + after, action)
+            return write(tag, value)
+
+        self.plc.write = once
 
     def parameter_writes(self):
         return [write for write in self.plc.writes if write.tag.endswith((".Kp", ".Ki", ".Kd"))]
@@ -96,6 +161,20 @@ class Bench:
         job = await self.after(await self.start(experiment, **options))
         assert job.state is State.PROPOSED, job.reason
         return job
+
+    async def on_probation(self, loop=LOOP):
+        """An approved job, with no test before it. The service needs a canned analyst."""
+        job = await self.approve(await propose_untested(self.service, loop))
+        job = await self.after(job, State.APPLYING)
+        assert job.state is State.PROBATION, job.reason
+        return job
+
+    async def until(self, job, state):
+        return await self.after(job, *(set(State) - {state}))
+
+    async def trail(self, job):
+        entries = await self.service.ledger.read(lambda db: list(audit.entries(db)))
+        return [entry for entry in entries if entry.job == job.id]
 
     async def approve(self, job, who="bob"):
         return await self.service.approve(job.id, job.proposal.digest, who)

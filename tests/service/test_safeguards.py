@@ -17,15 +17,10 @@ from edgetune.service.database import Database
 from edgetune.service.documents import State
 from edgetune.service.errors import Conflict
 from edgetune.service.ledger import Ledger
-from edgetune_sim.spec import LoopSpec
 from tests.campaign.run import account, play
 from tests.campaign.scripts import Blow, Script
-from tests.service.bench import LOOP, PLANT, Site, virtual
-from tests.service.canned import CannedAnalyst, propose_untested
-
-
-def canned(tuning=(0.8, 1.5, 0.0), **changes):
-    return CannedAnalyst(LoopSpec(**PLANT | changes), tuning)
+from tests.service.bench import LOOP, Site, canned, virtual
+from tests.service.canned import propose_untested
 
 
 @virtual

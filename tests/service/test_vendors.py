@@ -48,10 +48,10 @@ class Plant(Wiring):
     def link(self):
         return Link(self)
 
-    def served(self, folder):
+    def served(self, folder, analyst=None):
         database = Database(folder)
         database.writer.execute("PRAGMA synchronous = OFF")
-        return serving(config_for(self, {LOOP: self.table}), database)
+        return serving(config_for(self, {LOOP: self.table}), database, analyst)
 
     def parameters(self):
         return [self.block.tags[member] for member in self.block.PARAMETERS]
