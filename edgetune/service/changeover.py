@@ -22,7 +22,7 @@ from edgetune.service.faceplate import StaleReads, WriteFailed
 from edgetune.service.failures import Stopped, sentence
 from edgetune.service.freshness import same
 from edgetune.service.journal import Retune
-from edgetune.service.ledger import event
+from edgetune.service.ledger import Work, event
 from edgetune.service.probation import Retuned, Watch
 from edgetune.service.station import Poll
 from edgetune.service.writeback import (
@@ -70,9 +70,7 @@ class Changeover:
         if objections := checks.block_objections(self._plate, poll):
             raise Conflict("; ".join(objections))
         if outdated := self._outdated(job, poll):
-            refusal = event(who, "approval.refused", job, reason=outdated)
-            self._ledger.update(job, refusal, state=State.REFUSED, reason=sentence(outdated))
-            raise Conflict(outdated)
+            raise self._refuse(job, who, outdated)
         order, stable = await self._order(job, poll)
         in_automatic = self._plate.status(poll).mode is not Mode.MANUAL
         in_automatic &= not through_manual(self._desk.loop)
@@ -88,6 +86,8 @@ class Changeover:
             )
         if (await self._ledger.job(job.id)).state is not State.PROPOSED:
             raise Conflict("the proposal has just expired")
+        if withdrawn := self._being_withdrawn():
+            raise Conflict(withdrawn)
         custody = self._custody(
             job, who, poll, Retune(old=old, new=new, order=order, rollback=False)
         )
@@ -99,8 +99,21 @@ class Changeover:
             approved_by=who,
             approved_at=datetime.now(UTC),
         )
+        if withdrawn := self._being_withdrawn():  # since the approval set out for the disk
+            raise self._refuse(job, who, withdrawn, partial(journal.close, loop=self._desk.loop.id))
         await self._desk.dismiss()  # an earlier job's paused probation
         return self._launch(job, custody)
+
+    def _being_withdrawn(self) -> str | None:
+        """An earlier job's paused probation may go on, and fail, while an approval is decided."""
+        if (earlier := self._desk.activity) and earlier.tripped:
+            return f"the tuning of job {earlier.job_id} is being rolled back; nothing was written"
+        return None
+
+    def _refuse(self, job: Job, who: str, reason: str, *also: Work) -> Conflict:
+        refusal = event(who, "approval.refused", job, reason=reason)
+        self._ledger.update(job, *also, refusal, state=State.REFUSED, reason=sentence(reason))
+        return Conflict(reason)
 
     async def roll_back(self, job: Job, who: str) -> Activity:
         """Begin the rollback. Raises Conflict or Unavailable, having written nothing."""
@@ -223,6 +236,9 @@ class Changeover:
         job = self._ledger.update(job, *also, state=state, reason=reason, by_hand={}, **changes)
         if state is State.PROBATION:
             await self.probation(activity, job)
+        elif state is State.APPLYING:
+            activity.tripped = job.rollback_cause
+            await self.withdraw(activity, job, job.rollback_cause or MISBEHAVED)
 
     def _verdict(self, job: Job, writeback: WriteBack, result: Result) -> tuple[State, str | None]:
         retune, trouble = writeback.retune, sentence(writeback.trouble or "the write did not hold")
@@ -237,6 +253,9 @@ class Changeover:
                 State.ROLLED_BACK,
                 f"{cause} Rolled back automatically." if automatic else by_whom,
             )
+        if retune.rollback and job.rollback_cause and is_new and not automatic:
+            # A person's rollback stops at either tuning, so the automatic one is still owed.
+            return State.APPLYING, f"{cause} {trouble}"
         if retune.rollback and (automatic or job.rollback_cause):
             failed = "But the old values could not be restored."
             return State.NEEDS_ATTENTION, f"{cause} {failed} {trouble}"

@@ -32,6 +32,7 @@ class Activity:
         self.job_id = job_id
         self.task: asyncio.Task[None] | None = None
         self.stoppable = False  # a test or its analysis is under way
+        self.undoing_test = False  # one that an earlier run of the service left unfinished
         self.paused = False  # a probation that waits for its loop to be put in automatic
         self.tripped: str | None = None  # why the probation has failed; nothing clears it
         self.at_rest = asyncio.Event()  # no write is on its way, or none can be for now

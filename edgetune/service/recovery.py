@@ -88,7 +88,9 @@ class Recovery:
             _beyond_reach(ledger, job, entry, changed or "")
         elif entry:
             desk.plate.freshness.take_over(entry.lag, now())
-            desk.launch(activity := Activity(job.id), _resume(desk, activity, job, entry))
+            activity = Activity(job.id)
+            activity.undoing_test = entry.retune is None
+            desk.launch(activity, _resume(desk, activity, job, entry))
         elif analysable:
             activity = Activity(job.id)
             activity.stoppable = True
@@ -170,6 +172,7 @@ async def _resume(desk: Desk, activity: Activity, job: Job, entry: Entry) -> Non
     elif await restore(desk, job, custody, INTERRUPTED, unwatched=True):
         return
     elif job.approved_at:
+        activity.undoing_test = False
         await changeover.go_on(activity, job)
     elif job.basis is None:
         reason = f"{INTERRUPTED} Its record cannot be read. The loop's mode, output and setpoint "

@@ -223,7 +223,8 @@ class Service:
             if other is desk or not shared:
                 continue
             activity, name = other.activity, f"{other.loop.id}, also in group {min(shared)!r},"
-            if other.claim is Claim.TEST or (activity and activity.stoppable):
+            testing = activity and (activity.stoppable or activity.undoing_test)
+            if other.claim is Claim.TEST or testing:
                 return f"{name} is being tested"
             if claim is Claim.TEST and (other.claim or (activity and not activity.paused)):
                 return f"{name} is getting a new tuning, or has one on probation"
