@@ -59,21 +59,28 @@ class SetpointTracking:
 
     def __init__(self) -> None:
         self._pvs: deque[float] = deque(maxlen=TRACKED_SAMPLES)
-        self._setpoint = math.nan
+        self._setpoint = self._anchor = math.nan  # and the PV when it last moved, in manual
         self._followed = self._stayed = 0
+
+    @property
+    def disproved(self) -> bool:
+        return self._stayed >= PROOF > self._followed
 
     def follows(self, status: Status) -> bool:
         """Call it with each sample."""
         if math.isfinite(status.pv):
             self._pvs.append(status.pv)
         moved, self._setpoint = abs(status.sp - self._setpoint) > 0, status.sp
-        if status.mode is not Mode.MANUAL or self._stayed >= PROOF:
+        if status.mode is not Mode.MANUAL or self.disproved:
+            self._anchor = math.nan
             return False
         if self._followed >= PROOF:  # then the block overwrites whatever a person enters
             return True
+        if moved or math.isnan(self._anchor):
+            self._anchor = status.pv
         near = is_near(status.sp, self._pvs)
         self._followed += near and moved
-        self._stayed += bool(self._pvs) and not (near or moved)
+        self._stayed += abs(status.pv - self._anchor) > NEAR
         return near
 
 

@@ -53,8 +53,9 @@ class Hold:
     unshown: bool = False  # a write may be waiting for the block's next scan
     yielded: bool = False  # the mode and output are no longer edgetune's to restore
     to_person: bool = False  # and it is known that a person has them
+    seen_leaving: bool = False  # all that was seen of anybody is a mode other than manual
     setpoint_yielded: bool = False  # a person was seen to change it
-    back_in_automatic: bool = False
+    left_at: float | None = None  # the setpoint when the block was first seen out of manual
     # What a person entered, which a write that was already on its way may have overwritten.
     their_output: float | None = None
     their_setpoint: float | None = None
@@ -187,6 +188,8 @@ class Custody:
         """Whether it is neither edgetune's, a master's nor the PV's. Notes one that tracks."""
         status, found = self.plate.status(poll), self.found
         follows = self._tracking.follows(status)
+        if self.entry.tracking and self._tracking.disproved:
+            self._amend(tracking=False)
         if found.mode is Mode.CASCADE or among(status.sp, self.entry.setpoints or (found.sp,)):
             return False
         if follows and not self.entry.setpoints:
@@ -286,6 +289,8 @@ class Custody:
         if not self._shows_manual(poll):
             raise WriteFailed("the block did not go into manual")
         self._mode, self._mode_since = Mode.MANUAL, poll.asked
+        if changes_mode:  # a read from between the request and now may still show the old mode
+            self.plate.mode_written = now()
         hold.taking = poll.values.get("heartbeat") == 0  # it arrived after the watchdog let go
         self.setpoint_is_foreign(poll)  # which notes a setpoint that has begun to track
         self._drifted = (self.entry.drift, self.plate.freshness.barrier)
@@ -396,6 +401,7 @@ class Custody:
 
     def _yield_mode(self, mode: Mode) -> NoReturn:
         self.hold.yielded = True
+        self.hold.seen_leaving = self._mode is Mode.MANUAL and self.hold.commanded
         if mode is Mode.OTHER:
             raise Trip("the block went into a mode that is neither automatic, cascade nor manual")
         self.hold.to_person = True

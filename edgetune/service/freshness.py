@@ -127,7 +127,9 @@ class Freshness:
                 continue
             self._strangers.pop(role, None)
             if oldest.sent > -math.inf:
-                self._measured, self.lag = True, max(self.lag, oldest.missed_for)
+                self._measured = True
+                if oldest.answered > self._echoed and oldest is self._latest_with(role, shown):
+                    self.lag = max(self.lag, oldest.missed_for)
                 # A beat may share a batch with another write, and overtake it.
                 landed = oldest.sent if oldest.is_beat else oldest.answered
                 echo = max(echo, oldest.sent if math.isinf(landed) else landed)
@@ -136,6 +138,9 @@ class Freshness:
                 replaced.append(successor)
         self._echoed = max(self._echoed, echo)
         return self._age(poll, floor, echo, most, replaced)
+
+    def _latest_with(self, role: str, value: float) -> Written:
+        return next(each for each in reversed(self._history[role]) if same(each.value, value))
 
     def _find(
         self, role: str, shown: float, poll: Poll, floor: float

@@ -69,7 +69,9 @@ class HandBack:
                 because = await self._release(poll)
             if not (because and unwatched):
                 await self._restore_setpoint()
-            if hold.their_setpoint is not None and not hold.setpoint_yielded:
+            entry = self._custody.entry
+            crossed = hold.their_setpoint is not None and not hold.setpoint_yielded
+            if crossed and (entry.setpoints or entry.tracking):
                 because = because or "someone else changed its setpoint"
             if because:
                 await self._give_output_back()
@@ -82,9 +84,11 @@ class HandBack:
     def _observe(self, poll: Poll) -> None:
         """An old read may show what a person entered just before one of edgetune's writes."""
         custody, status = self._custody, self._plate.status(poll)
-        if custody.entry.tracking and not self._hold.back_in_automatic:
+        if custody.entry.tracking and self._hold.left_at is None:
             self._hold.tracked.append(status.pv)
-            self._hold.back_in_automatic = status.mode in (Mode.AUTO, Mode.CASCADE)
+            left = status.mode is Mode.AUTO and not among(status.sp, (self._found.sp,))
+            if left and is_near(status.sp, self._hold.tracked):
+                self._hold.left_at = status.sp
         foreign_setpoint = self._setpoint_is_theirs(poll)
         if not custody.heartbeat.running:  # then it may be the watchdog's doing
             return
@@ -105,6 +109,8 @@ class HandBack:
             if not hold.yielded:
                 plate.freshness.raise_barrier(now())
             poll = await plate.read_certain()
+            if hold.seen_leaving and self._in_manual(poll) and not self._output_is_theirs(poll):
+                hold.yielded = hold.to_person = False  # it is as edgetune left it, after all
         elif hold.switching:
             with suppress(StaleReads):  # then the request is undone unseen
                 poll = await plate.read()
@@ -156,7 +162,11 @@ class HandBack:
         if custody.entry.setpoints:
             return not custody.unjudged(setpoint, poll)
         # One that tracked stays where the PV was when the block left manual.
-        return not (custody.entry.tracking and is_near(setpoint, self._hold.tracked))
+        if not custody.entry.tracking:
+            return True
+        if self._hold.left_at is not None and not self._in_manual(poll):
+            return not among(setpoint, (self._hold.left_at,))
+        return not is_near(setpoint, self._hold.tracked)
 
     async def _release(self, poll: Poll) -> str | None:
         """Returns what somebody else has changed, if they did so meanwhile."""

@@ -16,6 +16,8 @@ class Retune(Document):
     rollback: bool
     # Other tunings that are edgetune's doing: steps on the way, or what the PLC clamped them to.
     strays: tuple[dict[str, float], ...] = ()
+    # Values that may be a person's, which edgetune is overwriting to see if they are a limit.
+    edits: dict[str, float] = Field(default_factory=dict)
 
 
 class Entry(Document):

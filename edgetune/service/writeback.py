@@ -107,7 +107,8 @@ class WriteBack:
         self.wrote = False
         self.doubt: str | None = None  # what a person must look at, whatever the block holds
         self._repairing = False
-        self._seen: dict[str, float] = {}  # parameters that edgetune did not write, by role
+        self._left: Left | None = None
+        self._seen = dict(self.retune.edits)  # parameters that edgetune did not write, by role
         self._custody, self._plate, self._controller = custody, custody.plate, custody.controller
 
     async def attempt(self) -> None:
@@ -135,7 +136,7 @@ class WriteBack:
         except Exception:
             await hand_back(self._custody, unwatched)  # unreadable parameters must not strand it
             raise
-        return Result(tuning, await hand_back(self._custody, unwatched))
+        return Result(tuning, await hand_back(self._custody, unwatched) or self._left)
 
     async def _repair(self) -> Values:
         old, new = self.retune.old, self.retune.new
@@ -165,6 +166,8 @@ class WriteBack:
     def _observe(self, poll: Poll) -> None:
         """An old read may show an edit that one of edgetune's writes has since overwritten."""
         doubtful = poll.faults.keys() | self._plate.age(poll).behind
+        if not poll.faults:
+            self._custody.setpoint_is_foreign(poll)  # which learns whether it tracks
         for role in self.retune.old.keys() & poll.values.keys() - doubtful:
             if not self._is_ours({role: poll.values[role]}):
                 self._seen[role] = poll.values[role]
@@ -225,7 +228,10 @@ class WriteBack:
         poll = await self._plate.read()
         if self._holds(poll, tuning):
             return
-        if through_manual(self._plate.loop) and self._plate.status(poll).mode is not Mode.MANUAL:
+        custody, loop = self._custody, self._plate.loop
+        # A hold whose heartbeat has stopped is the watchdog's to end, at any moment.
+        lapsed = loop.has_watchdog and custody.holding and not custody.heartbeat.running
+        if through_manual(loop) and (lapsed or self._plate.status(poll).mode is not Mode.MANUAL):
             await self._go_to_manual(undoing=self.retune.rollback or self.wrote)
             poll = await self._plate.read()
         if self._edits() or not self._is_ours(self._tuning(poll)):
@@ -281,6 +287,9 @@ class WriteBack:
         poll = await self._plate.until(lambda poll: same_tuning(self._tuning(poll), tuning))
         needs_manual = self._controller.retuning is Retuning.MANUAL
         if needs_manual and self._plate.status(poll).mode in (Mode.AUTO, Mode.CASCADE):
+            if poll.values.get("heartbeat") == 0 and self._custody.holding:  # by the watchdog
+                await self._go_to_manual(undoing=True)
+                return
             self.doubt = (
                 "the loop left manual while the parameters were being written, and the block may "
                 "not have taken them up. Switch it to manual and back, then check the tuning"
@@ -303,6 +312,8 @@ class WriteBack:
         }
         # A PLC that reports a clamp leaves the outcome unknown, and needs no second try.
         if asked := [role for role in strange if written[role] is Outcome.CONFIRMED]:
+            self.retune = self.retune.but(edits=self._edits())
+            await self._custody.record(retune=self.retune)
             await self._send_unchecked({**running, **{role: wanted[role] for role in asked}})
             again = await self._running()
             strange = {role: v for role, v in strange.items() if same(again[role], v)}
@@ -310,8 +321,10 @@ class WriteBack:
 
     async def _go_to_manual(self, undoing: bool) -> None:
         custody = self._custody
-        await hand_back(custody)  # a watchdog may have ended an earlier hold
+        self._left = await hand_back(custody) or self._left  # an earlier hold may have lapsed
         custody.start_afresh(await self._plate.read())
+        if custody.found.mode is Mode.MANUAL:
+            return
         try:
             await custody.take()
         except (Trip, WriteFailed):

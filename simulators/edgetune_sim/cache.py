@@ -9,6 +9,8 @@ from typing import NamedTuple
 from edgetune_sim.blocks.block import Value
 from edgetune_sim.loop import Loop, Quality
 
+EDGE = 1e-7  # seconds: a read at the very time of a scan sees that scan, as one with no cache does
+
 
 class Image(NamedTuple):
     time: float
@@ -48,4 +50,4 @@ class ReadCache:
 
 
 def _index(images: list[Image], time: float) -> int:
-    return bisect(images, time, key=lambda image: image.time) - 1
+    return bisect(images, time + EDGE, key=lambda image: image.time) - 1

@@ -75,6 +75,7 @@ class SoftPlc:
             due, _, action = heapq.heappop(self._events)
             self._run_scans(due)
             action()
+            self._note_all()
         self._run_scans(time)
 
     def schedule(self, time: float, action: Callable[[], object]) -> None:
@@ -97,10 +98,14 @@ class SoftPlc:
 
     def begin_read(self) -> None:
         """A client's request begins: all that it is `served` is of one moment."""
-        if cache := self._cache:
+        self._note_all()
+        if self._cache:
+            self._cache.begin_read(self.time)
+
+    def _note_all(self) -> None:
+        if self._cache:
             for loop in self.loops.values():
-                cache.note(loop, self.time)
-            cache.begin_read(self.time)
+                self._cache.note(loop, self.time)
 
     def served(self, tag: str) -> tuple[Value, Quality]:
         """What a client's read gets, which may be older than what `read` gives."""

@@ -11,7 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # before numpy loads
 
 from tests.campaign.run import account, play_until_struck
 from tests.campaign.scripts import draw
-from tests.campaign.verdict import raced
+from tests.campaign.verdict import raced, unexplained
 
 
 def summary(seed, with_writes):
@@ -22,6 +22,7 @@ def summary(seed, with_writes):
     totals = {
         "broken": bool(run.breaches),
         "raced": raced(run),
+        "unexplained": unexplained(run),
         "lagged": any(lag for _, lag in run.stage.lags),
         "states": len(run.states),
     }
@@ -51,6 +52,9 @@ def main():
     print(f"{totals['states']} changes of state were held against the PLC.")
     print(f"Reads lagged in {totals['lagged']} runs.")
     print(f"An operator acted while a write was on its way in {totals['raced']} runs.")
+    print(
+        f"A block's own change, made unwatched, needed attention in {totals['unexplained']} runs."
+    )
     print(f"{options.runs} runs, {int(totals['broken'])} with a promise broken.")
     return bool(totals["broken"])
 

@@ -111,11 +111,21 @@ def _is_rescaled(run):
 def _is_ambiguous(run):
     """What a block did by itself while nobody watched cannot be told from a person's change."""
     unwatched = _faults(run) & {"crash", "shutdown", "stall", *LINK_FAULTS}
-    return bool(unwatched and (run.script.tracking or run.script.preset))
+    script, block = run.script, run.stage.loop.block
+    # An oscillating loop goes to manual at an output that could not be journalled beforehand.
+    chooses = block.TRACKS or not load_profiles()[script.profile].manual.preload
+    swinging = script.scene == "probation" and chooses
+    return bool(unwatched and (script.tracking or script.preset or swinging))
 
 
 def _theirs(run):
     return {name: value for _, changes in run.operated for name, value in changes.items()}
+
+
+def unexplained(run):
+    """Whether a job needs attention for what its block did while nobody watched."""
+    flagged = any(job.state is State.NEEDS_ATTENTION for job in run.jobs)
+    return flagged and _is_ambiguous(run) and not run.operated
 
 
 def raced(run):
@@ -163,7 +173,8 @@ def _loop(run, jobs):
         if (name == "output" and not scan.manual) or (excused and name not in theirs):
             continue
         # Overwritten with the job saying so, or forced by the PLC itself.
-        forced = "output stuck" in _faults(run) or _is_rescaled(run)
+        rescaled = run.script.profile == "iec-61131" and (run.downloads or "p" in theirs)
+        forced = "output stuck" in _faults(run) or rescaled
         if name == "output" and ((excused and raced(run)) or forced):
             continue
         tracks = run.script.tracking and (scan.manual or "mode" in theirs)
@@ -254,7 +265,7 @@ def _has_cause(run, job):
 def _blame(run, jobs):
     """Nobody is blamed who did nothing."""
     reasons = [job.reason or "" for _, job in run.states if job.state is not State.NEEDS_ATTENTION]
-    if not (run.operated or _is_forced(run)) and any("operator" in text for text in reasons):
+    if not (run.operated or _is_forced(run)) and any("an operator" in t.lower() for t in reasons):
         yield "an operator was blamed, and there was none"
 
 
