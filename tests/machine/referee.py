@@ -40,6 +40,7 @@ class Referee:
         self.writes = 0
         self.jobs = {}  # each as it entered its state, oldest first
         self._old = {}  # by job: what the block held when it was approved
+        self._said = {loop: self._tuning(loop) for loop in rig.loops}  # by the latest job to say
         self._found = {loop: [self._stance(loop)] for loop in rig.loops}  # two after a race
         self._unseen = dict.fromkeys(rig.loops, (-math.inf, []))  # until when, and what was before
         self._abandoned = set()  # loops that were acknowledged before they were restored
@@ -202,6 +203,8 @@ class Referee:
         elif job.state in (State.ROLLED_BACK, State.ABORTED, State.REFUSED):
             admitted = acknowledged and not job.reason.endswith("runs the old tuning.")
             wanted = None if admitted and job.state is State.ABORTED else self._old[job.id]
+        if wanted or acknowledged:
+            self._said[job.loop] = wanted or self._tuning(job.loop)
         if wanted and not self._holds(job.loop, wanted):
             holds = f"{self._tuning(job.loop)}, not {wanted}"
             self.breach(f"job {job.id} became {job.state}, and the block holds {holds}")
@@ -225,6 +228,8 @@ class Referee:
             return
         if not self._is_as_found(loop) or self._stance(loop).beating:
             self.breach(f"{loop} was left at {self._stance(loop)}, not {self._found[loop]}")
+        if not self._holds(loop, self._said[loop]):
+            self.breach(f"{loop} was left with {self._tuning(loop)}, not {self._said[loop]}")
         for job in jobs:
             paused = job.state is State.PROBATION and "paused" in (job.reason or "")
             if paused and self._stance(loop).manual:
