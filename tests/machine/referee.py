@@ -26,6 +26,7 @@ class Stance(NamedTuple):
     setpoint: float
     output: float
     beating: bool
+    switching: bool  # a change of mode has been written, and the block's next scan takes it up
 
     def is_like(self, other):
         return self == pytest.approx(other, abs=1e-3)
@@ -63,7 +64,8 @@ class Referee:
     def _stance(self, loop):
         scan = self._rig.catch_up(loop).snapshot()
         output = self._rig.plc.read(f"{loop}.ManualOP") if scan.manual else 0.0
-        return Stance(scan.manual, scan.sp, output, bool(scan.heartbeat))
+        switching = bool(self._rig.plc.read(f"{loop}.Manual")) != scan.manual
+        return Stance(scan.manual, scan.sp, output, bool(scan.heartbeat), switching)
 
     def _tuning(self, loop):
         return {role: self._rig.plc.read(f"{loop}.{tag}") for tag, role in PARAMETERS.items()}
@@ -80,7 +82,8 @@ class Referee:
 
     def _adopt(self, loop):
         """An abandoned loop is from then on to be kept as it is, once its watchdog has acted."""
-        if loop in self._abandoned and not (stance := self._stance(loop)).beating:
+        stance = self._stance(loop)
+        if loop in self._abandoned and not (stance.beating or stance.switching):
             self._abandoned.remove(loop)
             self._change_found(loop, stance)
 
