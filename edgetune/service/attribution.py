@@ -5,6 +5,8 @@ from collections import deque
 from collections.abc import Iterable
 from dataclasses import dataclass
 from enum import Enum, auto
+from itertools import pairwise
+from statistics import median_low
 
 from edgetune.plc.protocol import Mode, Status
 
@@ -79,14 +81,15 @@ class SetpointTracking:
         if moved or math.isnan(self._anchor):
             self._anchor = status.pv
         near = is_near(status.sp, self._pvs)
-        self._followed += near and moved
+        self._followed += moved and (near or math.isnan(status.pv))
         self._stayed += abs(status.pv - self._anchor) > NEAR
         return near
 
 
 def is_near(value: float, pvs: Iterable[float]) -> bool:
-    """Whether `value` may be a PV from between these samples, or just beside them."""
+    """Whether `value` may be a PV from between these samples. A spike among them widens nothing."""
     if not (finite := [pv for pv in pvs if math.isfinite(pv)]):
         return False
-    reach = NEAR + (max(finite) - min(finite)) / 2
-    return min(finite) - reach <= value <= max(finite) + reach
+    steps = [abs(after - before) for before, after in pairwise(finite) if after != before]
+    reach = NEAR + (median_low(steps) if len(steps) > 2 else 0.0)
+    return any(abs(value - pv) <= reach for pv in finite)

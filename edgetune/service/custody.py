@@ -79,6 +79,8 @@ class Custody:
         self._drifted = (0.0, -math.inf)  # the entry's drift, for reads from before this time
         self._tracking = SetpointTracking()
         self._moves: list[Move] = []  # of the output or the setpoint, that a read may still show
+        # Earlier values of theirs, each with the time by which it was seen to have gone.
+        self._replaced: deque[tuple[float, float]] = deque(maxlen=100)
         self._last_move: Plan | None = None
         self._last_value: tuple[str, float] | None = None  # spares most samples their planning
 
@@ -97,7 +99,7 @@ class Custody:
 
     def start_afresh(self, poll: Poll) -> None:
         """After a hand-back, take the loop as it is now for the state to return to."""
-        self.entry = self.entry.but(found=dict(poll.values))
+        self.entry = self.entry.but(found={**self.entry.found, **self.plate.expected(poll)})
         self._mode, self.hold = self.found.mode, Hold()
 
     @property
@@ -200,13 +202,19 @@ class Custody:
             return False
         return not (math.isnan(status.sp) or self._is_behind(poll, "sp"))
 
+    @property
+    def may_track(self) -> bool:
+        return self.hold.commanded and not self._tracking.disproved
+
     def _is_behind(self, poll: Poll, signal: str) -> bool:
         """Whether the signal may be from before one of edgetune's writes."""
-        age = self.plate.age(poll)
+        age, shown = self.plate.age(poll), getattr(self.plate.status(poll), signal)
+        lately = (value for value, until in self._replaced if age.as_of < until)
+        if self.plate.freshness.lag and among(shown, lately):
+            return True
         if not (behind := age.behind):
             return False
         # The signal rests on a tag if it changes with that tag.
-        shown = getattr(self.plate.status(poll), signal)
         other = {role: poll.values[role] + 1 for role in behind}
         return bool(getattr(self.controller.status({**poll.values, **other}), signal) != shown)
 
@@ -216,10 +224,19 @@ class Custody:
         return author_of(value, self._moves, not_after, timed=timed, rounds=rounds)
 
     def _judge_output(self, output: float, poll: Poll) -> None:
+        if self._is_rescaled(poll):
+            self._amend(outputs=(*self.entry.outputs, output))
+            raise Trip("somebody changed the block's gain, which also moves its manual output")
         author = self._author(output, poll)
         if author is not Author.LIMIT:
             self.yield_output(output, author)
         self._amend(outputs=(*self.entry.outputs, output))  # the guard tells if it is too far off
+
+    def _is_rescaled(self, poll: Poll) -> bool:
+        """Whether the manual output is edgetune's, but for a change in what multiplies it."""
+        inputs = {role: poll.values[role] for role in self._output_roles() if role in poll.values}
+        as_found = self.controller.status({**self.entry.found, **inputs}).manual_op
+        return self.hold.commanded and among(as_found, self.entry.outputs)
 
     def _judge_setpoint(self, setpoint: float, poll: Poll) -> None:
         if self.entry.setpoints and self._author(setpoint, poll) is Author.LIMIT:
@@ -245,8 +262,9 @@ class Custody:
             if scheduled and poll.asked > move.sent and age.as_of >= move.sent:
                 del self._moves[:place]
                 account = "outputs" if in_manual else "setpoints"
-                if len(getattr(self.entry, account)) > len(self._moves):
-                    kept = tuple(each.value for each in self._moves)
+                kept = tuple(each.value for each in self._moves)
+                if len(ours := getattr(self.entry, account)) > len(kept):
+                    self._replaced.extend((old, poll.asked) for old in ours if old not in kept)
                     self.entry = self.entry.but(**{account: kept})
                 return
 

@@ -69,10 +69,8 @@ class HandBack:
                 because = await self._release(poll)
             if not (because and unwatched):
                 await self._restore_setpoint()
-            entry = self._custody.entry
-            crossed = hold.their_setpoint is not None and not hold.setpoint_yielded
-            if crossed and (entry.setpoints or entry.tracking):
-                because = because or "someone else changed its setpoint"
+            if not (because or hold.setpoint_yielded) and self._setpoint_is_unexplained():
+                because = "its setpoint was changed meanwhile"
             if because:
                 await self._give_output_back()
             await self.unlatch()
@@ -80,6 +78,14 @@ class HandBack:
             return None
         mode = plate.status(self._readable(await plate.read())).mode
         return Left(because, mode, hold.to_person and mode is not Mode.OTHER)
+
+    def _setpoint_is_unexplained(self) -> bool:
+        """A person may have done it unseen, but so may the block, because of edgetune's hold."""
+        custody, poll = self._custody, self._plate.latest_full
+        if custody.entry.setpoints or custody.entry.tracking:
+            return self._hold.their_setpoint is not None
+        by_block = custody.may_track and self._found.mode is Mode.AUTO
+        return by_block and poll is not None and self._setpoint_is_theirs(poll)
 
     def _observe(self, poll: Poll) -> None:
         """An old read may show what a person entered just before one of edgetune's writes."""
@@ -102,13 +108,8 @@ class HandBack:
         plate, hold = self._plate, self._hold
         poll = self._readable(await plate.read_now())
         expected = Mode.MANUAL if hold.commanded else self._found.mode
-        if self._changed_by_others(poll, unwatched):
-            # It may be an old read, or the watchdog halfway through its work.
-            for _ in range(0 if hold.yielded else WATCHDOG_SCANS):
-                await plate.scan()
-            if not hold.yielded:
-                plate.freshness.raise_barrier(now())
-            poll = await plate.read_certain()
+        if suspect := self._changed_by_others(poll, unwatched):
+            poll = await plate.read_certain() if hold.yielded else await self._look_again(unwatched)
             if hold.seen_leaving and self._in_manual(poll) and not self._output_is_theirs(poll):
                 hold.yielded = hold.to_person = False  # it is as edgetune left it, after all
         elif hold.switching:
@@ -116,7 +117,24 @@ class HandBack:
                 poll = await plate.read()
         elif plate.status(poll).mode is not expected:
             poll = await plate.read_certain()
+        if not hold.yielded and not suspect and self._changed_by_others(poll, unwatched):
+            poll = await self._look_again(unwatched)
         return poll, self._changed_by_others(self._readable(poll), unwatched)
+
+    async def _look_again(self, unwatched: bool) -> Poll:
+        """A change may be an old read, or the watchdog halfway through its work.
+
+        With the heartbeat stopped, that work may begin only now, so there is a second look.
+        """
+        plate, custody = self._plate, self._custody
+        for _ in range(2 if plate.loop.has_watchdog and not custody.heartbeat.running else 1):
+            for _ in range(WATCHDOG_SCANS):
+                await plate.scan()
+            plate.freshness.raise_barrier(now())
+            poll = self._readable(await plate.read_certain())
+            if not self._changed_by_others(poll, unwatched):
+                break
+        return poll
 
     def _readable(self, poll: Poll) -> Poll:
         needed = set(self._controller.live) - set(NOT_NEEDED)
@@ -185,8 +203,10 @@ class HandBack:
             except WriteFailed as error:  # the mode matters more than any other step
                 refusals.append(str(error))
         if not self._is_restored(poll := await plate.until(self._is_restored)):
-            if because := self._changed_by_others(self._readable(poll), unwatched=False):
-                return because
+            if self._changed_by_others(self._readable(poll), unwatched=False):
+                _, because = await self._survey(unwatched=False)
+                if because:
+                    return because
             raise WriteFailed("; ".join(refusals) or f"the block is not back in {self._found.mode}")
         self._hold.switching = False
         if self._crossed is not None:

@@ -166,7 +166,7 @@ class WriteBack:
     def _observe(self, poll: Poll) -> None:
         """An old read may show an edit that one of edgetune's writes has since overwritten."""
         doubtful = poll.faults.keys() | self._plate.age(poll).behind
-        if not poll.faults:
+        if "sp" not in poll.faults:
             self._custody.setpoint_is_foreign(poll)  # which learns whether it tracks
         for role in self.retune.old.keys() & poll.values.keys() - doubtful:
             if not self._is_ours({role: poll.values[role]}):
@@ -194,7 +194,7 @@ class WriteBack:
         await self._plate.scan()
 
     def _values(self, poll: Poll) -> Values:
-        return {**poll.values, **self._plate.expected(poll)}
+        return {**self._custody.entry.found, **self._plate.expected(poll)}
 
     def _tuning(self, poll: Poll) -> Values:
         if fault := self._plate.faults(poll, but=poll.faults.keys() - self.retune.old.keys()):
