@@ -233,7 +233,9 @@ class Custody:
         self._amend(outputs=(*self.entry.outputs, output))  # the guard tells if it is too far off
 
     def _is_rescaled(self, poll: Poll) -> bool:
-        """Whether the manual output is edgetune's, but for a change in what multiplies it."""
+        """Whether the manual output is edgetune's, but for a new gain that multiplies it."""
+        if poll.values.get("p") in (None, self.entry.found.get("p")):
+            return False
         inputs = {role: poll.values[role] for role in self._output_roles() if role in poll.values}
         as_found = self.controller.status({**self.entry.found, **inputs}).manual_op
         return self.hold.commanded and among(as_found, self.entry.outputs)

@@ -115,7 +115,10 @@ def _is_ambiguous(run):
     # An oscillating loop goes to manual at an output that could not be journalled beforehand.
     chooses = block.TRACKS or not load_profiles()[script.profile].manual.preload
     swinging = script.scene == "probation" and chooses
-    return bool(unwatched and (script.tracking or script.preset or swinging))
+    no_pv = _faults(run) & {"bad quality", "pv nan", "tag bad"}  # to hold the setpoint against
+    return bool(
+        (unwatched and (script.preset or swinging)) or (script.tracking and unwatched | no_pv)
+    )
 
 
 def _theirs(run):
