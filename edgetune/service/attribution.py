@@ -65,6 +65,10 @@ class SetpointTracking:
         self._followed = self._stayed = 0
 
     @property
+    def proved(self) -> bool:
+        return self._followed >= PROOF
+
+    @property
     def disproved(self) -> bool:
         return self._stayed >= PROOF > self._followed
 
@@ -76,7 +80,7 @@ class SetpointTracking:
         if status.mode is not Mode.MANUAL or self.disproved:
             self._anchor = math.nan
             return False
-        if self._followed >= PROOF:  # then the block overwrites whatever a person enters
+        if self.proved:  # then the block overwrites whatever a person enters
             return True
         if moved or math.isnan(self._anchor):
             self._anchor = status.pv

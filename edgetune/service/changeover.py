@@ -302,7 +302,9 @@ class Changeover:
             return
         except Retuned as change:
             async with self._desk.deciding:
-                self._desk.flag(job, self._retuned(job, change.tuning), pending=None, phase=None)
+                reason, old = self._retuned(job, change.tuning), _tunings(job)[0]
+                by_hand = {} if same_tuning(change.tuning, old) else named(self._controller, old)
+                self._desk.flag(job, reason, by_hand=by_hand, pending=None, phase=None)
             return
         async with self._desk.deciding:
             self._pass(job, None)
@@ -324,7 +326,10 @@ class Changeover:
                 "download may have put it back. Enter the new values in the PLC's project too."
             )
         holds = named(self._controller, tuning)
-        return f"Somebody changed the tuning during its probation, to {holds}. It is not watched."
+        return (
+            f"Somebody changed the tuning during its probation, to {holds}. It is not watched. "
+            "If it must go, enter the old one by hand."
+        )
 
     def latch(self, activity: Activity, job: Job, cause: str) -> None:
         """From here on no request and no restart calls the rollback off. It waits for no lock."""
@@ -337,7 +342,8 @@ class Changeover:
     async def withdraw(self, activity: Activity, job: Job, cause: str) -> None:
         """The automatic rollback, which waits for neither the disk nor a quiet moment."""
         self.latch(activity, job, cause)
-        activity.at_rest.set()
+        if self._desk.deciding.locked():  # whoever holds it may be waiting for this activity
+            activity.at_rest.set()
         async with self._desk.deciding:
             activity.at_rest.clear()
             reason = f"{sentence(cause)} It is being rolled back."

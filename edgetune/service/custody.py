@@ -50,6 +50,7 @@ class Hold:
     commanded: bool = False  # a take has got as far as the block
     taking: bool = False  # the watchdog may know nothing of the request for manual
     switching: bool = False  # manual has been asked for, and not yet seen
+    steady_by: float = math.inf  # when the block had run in manual at edgetune's output
     unshown: bool = False  # a write may be waiting for the block's next scan
     yielded: bool = False  # the mode and output are no longer edgetune's to restore
     to_person: bool = False  # and it is known that a person has them
@@ -203,6 +204,10 @@ class Custody:
         return not (math.isnan(status.sp) or self._is_behind(poll, "sp"))
 
     @property
+    def surely_tracks(self) -> bool:
+        return self._tracking.proved
+
+    @property
     def may_track(self) -> bool:
         return self.hold.commanded and not self._tracking.disproved
 
@@ -301,7 +306,7 @@ class Custody:
             if early and not self._mode_may_be_old(poll):
                 self._yield_mode(Mode.MANUAL)
 
-        with self.plate.observing(self._note_earlier_output):
+        with self.plate.observing(self._note_their_output):
             await self.plate.run(plan, witness, deadline=self.heartbeat.deadline, heed=heed)
             poll = await self._until_manual(changes_mode)
         if fault := self.plate.faults(poll, but=NOT_NEEDED):
@@ -338,12 +343,17 @@ class Custody:
         plan = self.controller.drive(self.found.op, self.entry.found)
         return {step.role for step in plan if isinstance(step, Write)}
 
-    def _note_earlier_output(self, poll: Poll) -> None:
-        """A manual output from before the request for manual is a person's."""
-        taken_by = poll.answered - self.plate.age(poll).least
-        earlier = not self.hold.switching or taken_by < self.plate.mode_written
-        if earlier and (output := self.foreign_output(poll)) is not None:
-            self.hold.their_output = output
+    def _note_their_output(self, poll: Poll) -> None:
+        """One from before the request for manual is a person's, and so is one from after the
+        block has run in manual at edgetune's."""
+        hold, age, asked = self.hold, self.plate.age(poll), self.plate.mode_written
+        not_after = poll.answered - age.least
+        if (output := self.foreign_output(poll)) is not None:
+            if not hold.switching or not_after < asked or age.as_of >= hold.steady_by:
+                hold.their_output = output
+        elif hold.switching and self._shows_manual(poll):
+            if age.as_of >= asked + 2 * self.controller.scan_time and not age.behind:
+                hold.steady_by = min(hold.steady_by, not_after)
 
     async def _settle_take(self, poll: Poll, changed_mode: bool) -> None:
         """An output that jumps at the very switch to manual is the block's doing: move it back."""

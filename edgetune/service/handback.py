@@ -5,6 +5,7 @@
 - So does the word "restored".
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -93,7 +94,9 @@ class HandBack:
         if custody.entry.tracking and self._hold.left_at is None:
             self._hold.tracked.append(status.pv)
             left = status.mode is Mode.AUTO and not among(status.sp, (self._found.sp,))
-            if left and is_near(status.sp, self._hold.tracked):
+            pvs = [pv for pv in self._hold.tracked if math.isfinite(pv)]
+            passed = custody.surely_tracks and pvs and min(pvs) <= status.sp <= max(pvs)
+            if left and (passed or is_near(status.sp, pvs)):
                 self._hold.left_at = status.sp
         foreign_setpoint = self._setpoint_is_theirs(poll)
         if not custody.heartbeat.running:  # then it may be the watchdog's doing

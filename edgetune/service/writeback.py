@@ -14,7 +14,7 @@ from edgetune.experiments.protocol import Trip
 from edgetune.plc.link import LinkDown, Outcome
 from edgetune.plc.plans import WALK
 from edgetune.plc.protocol import Controller, Mode, Plan, Retuning, Unusable, Values, Write
-from edgetune.service.attribution import SAME
+from edgetune.service.attribution import SAME, among
 from edgetune.service.audit import SERVICE
 from edgetune.service.config import Loop
 from edgetune.service.custody import Custody
@@ -129,7 +129,7 @@ class WriteBack:
         try:
             await self._plate.drain()
             with self._plate.observing(self._observe):
-                tuning = await self._repair()
+                tuning = await self._repair_on_fresh_reads()
         except LinkDown:
             await self._custody.heartbeat.stop()
             raise
@@ -137,6 +137,15 @@ class WriteBack:
             await hand_back(self._custody, unwatched)  # unreadable parameters must not strand it
             raise
         return Result(tuning, await hand_back(self._custody, unwatched) or self._left)
+
+    async def _repair_on_fresh_reads(self) -> Values:
+        """A write that seemed dropped was only late, if reads turn out older than was thought."""
+        freshness = self._plate.freshness
+        while True:
+            horizon = freshness.horizon
+            tuning = await self._repair()
+            if freshness.lag <= horizon:
+                return tuning
 
     async def _repair(self) -> Values:
         old, new = self.retune.old, self.retune.new
@@ -210,16 +219,20 @@ class WriteBack:
 
     async def _own(self, strays: list[Values], outputs: tuple[float, ...] = ()) -> None:
         """Journal values that a later start must know for edgetune's own."""
-        if strays := [stray for stray in strays if not self._is_ours(stray)]:
+        strays = [stray for stray in strays if not self._is_ours(stray)]
+        held = self._custody.entry.outputs
+        outputs = tuple(output for output in outputs if held and not among(output, held))
+        if strays or outputs:
             self.retune = self.retune.but(strays=(*self.retune.strays, *map(dict, strays)))
-            held = self._custody.entry.outputs
-            await self._custody.record(retune=self.retune, outputs=held and (*held, *outputs))
+            await self._custody.record(retune=self.retune, outputs=(*held, *outputs))
 
     async def _own_steps(self, plan: Plan, values: Values) -> None:
         """Some blocks are walked to a new gain, their manual input in step with it."""
         writes = [step for step in plan if isinstance(step, Write) and step.role in self.retune.old]
         held = (self._plate.after(plan[: end + 1], values).manual_op for end in range(len(plan)))
         outputs = tuple({output for output in held if output is not None})
+        if "p" not in self._controller.live:  # no parameter moves the output, whoever set it
+            outputs = ()
         steps = [{write.role: write.value} for write in writes]
         edits = self._edits().items()  # which stay a person's when they are written back
         await self._own([step for step in steps if not step.items() <= edits], outputs)
@@ -317,7 +330,15 @@ class WriteBack:
             await self._send_unchecked({**running, **{role: wanted[role] for role in asked}})
             again = await self._running()
             strange = {role: v for role, v in strange.items() if same(again[role], v)}
-        await self._own([strange])
+        await self._own([strange], self._outputs_under(strange))
+
+    def _outputs_under(self, limited: Values) -> tuple[float, ...]:
+        """Where the gain multiplies the manual output, its limit has moved that too."""
+        poll = self._plate.latest_full
+        if poll is None or "p" not in limited or "p" not in self._controller.live:
+            return ()
+        output = self._plate.status(poll).manual_op
+        return () if output is None or math.isnan(output) else (output,)
 
     async def _go_to_manual(self, undoing: bool) -> None:
         custody = self._custody

@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 from fastapi import APIRouter, Query, Response
 from pydantic import Field
 
-from edgetune.experiments.protocol import Kind
+from edgetune.experiments.protocol import Kind, Phase
 from edgetune.plc.link import LinkDown
 from edgetune.plc.protocol import Mode
 from edgetune.service import checks
@@ -43,6 +43,7 @@ class JobGlance(Document):
     state: State
     reason: str | None
     progress: float
+    phase: Phase | None = None
 
 
 class LoopView(Site):
@@ -109,7 +110,7 @@ def _view(desk: Desk, job: Job | None) -> LoopView:
         watchdog=loop.has_watchdog,
         advisory=controller.advisory,
         default_experiment=checks.default_experiment(loop),
-        job=job and JobGlance(id=job.id, state=job.state, reason=job.reason, progress=job.progress),
+        job=job and JobGlance.model_validate(job, from_attributes=True),
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -63,6 +64,7 @@ class Loop:
         self.watchdog = Watchdog(block, spec.watchdog) if spec.watchdog else None
         self.history: deque[Scan] = deque(maxlen=history)
         self.quality = Quality.GOOD
+        self.on_operate: Callable[[], None] = lambda: None
         self.pv_extremes = Extremes()  # of the true PV, %
         self.held_op_extremes = Extremes()  # %, in manual, under a heartbeat or off setpoint
         self._first_setpoint = block.tags[block.SP]
@@ -144,6 +146,7 @@ class Loop:
         if self.watchdog:
             self.watchdog.operator_took_mode |= mode is not None or output is not None
             self.watchdog.operator_took_setpoint |= setpoint is not None
+        self.on_operate()
 
     def inject(self, **faults: Any) -> None:
         """Start or end faults. All but `spike` last until they are changed again.

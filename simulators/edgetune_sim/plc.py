@@ -63,6 +63,7 @@ class SoftPlc:
             if spec.name in self.loops:
                 raise ValueError(f"two loops are called {spec.name!r}")
             loop = self.loops[spec.name] = Loop(spec, history)
+            loop.on_operate = self._note_all
             self._tags |= {f"{spec.name}.{member}": (loop, member) for member in loop.block.tags}
 
     @property
