@@ -45,6 +45,8 @@ class Rig:
         self.hysteresis = max(NOISE_HYSTERESIS * rest.noise, least)
         self.crowded = False  # something else has driven the output near a limit
         self._free_at = self.time
+        self._obeyed_at = math.inf
+        self._held_up = 0.0  # the longest wait for a chance to move, which may come again
         self.lead = max((1, -1), key=lambda side: self.room(side) * lever.reach(side))
         self._asks: list[float] = []  # the times from which an estimate is wanted
         self._despike = Despiker()
@@ -78,7 +80,8 @@ class Rig:
     def forecast(self) -> Forecast:
         forecast = self._forecaster.forecast(longest_delay=max(self.strokes))
         # A ramp acts much like a step made halfway through it.
-        return forecast.slowed(max(self.boldest, abs(self.level)) / self.lever.rate)
+        ramp = max(self.boldest, abs(self.level)) / self.lever.rate
+        return forecast.slowed(ramp + self._held_up)
 
     def ask_for_estimates(self, after: Iterable[float]) -> None:
         """One after each of these rising numbers of seconds, in place of any still to come."""
@@ -98,6 +101,11 @@ class Rig:
             self.extreme[side] = max(self.extreme[side], side * self.pv)
         self._forecaster.add(self.time, self.lever.read(seen.sample), self.pv)
         self._note_crowding()
+        if not self.stale:
+            wait = self.time - self._obeyed_at - self.setup.sample_time
+            if wait > self.setup.sample_time:
+                self._held_up = max(self._held_up, wait)
+            self._obeyed_at = self.time
 
     def _note_crowding(self) -> None:
         unpushed = (side for side in (1, -1) if side * self.level <= 0)

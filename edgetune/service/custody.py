@@ -351,9 +351,10 @@ class Custody:
         if (output := self.foreign_output(poll)) is not None:
             if not hold.switching or not_after < asked or age.as_of >= hold.steady_by:
                 hold.their_output = output
-        elif hold.switching and self._shows_manual(poll):
-            if age.as_of >= asked + 2 * self.controller.scan_time and not age.behind:
-                hold.steady_by = min(hold.steady_by, not_after)
+            return
+        has_run = age.as_of >= asked + 2 * self.controller.scan_time and not age.behind
+        if hold.switching and has_run and self._shows_manual(poll):
+            hold.steady_by = min(hold.steady_by, not_after)
 
     async def _settle_take(self, poll: Poll, changed_mode: bool) -> None:
         """An output that jumps at the very switch to manual is the block's doing: move it back."""

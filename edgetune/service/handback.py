@@ -94,9 +94,9 @@ class HandBack:
         if custody.entry.tracking and self._hold.left_at is None:
             self._hold.tracked.append(status.pv)
             left = status.mode is Mode.AUTO and not among(status.sp, (self._found.sp,))
-            pvs = [pv for pv in self._hold.tracked if math.isfinite(pv)]
-            passed = custody.surely_tracks and pvs and min(pvs) <= status.sp <= max(pvs)
-            if left and (passed or is_near(status.sp, pvs)):
+            plate = self._plate
+            whole = not plate.freshness.lag or plate.freshness.is_certain(plate.age(poll))
+            if left and whole and self._may_have_tracked(status.sp):
                 self._hold.left_at = status.sp
         foreign_setpoint = self._setpoint_is_theirs(poll)
         if not custody.heartbeat.running:  # then it may be the watchdog's doing
@@ -187,7 +187,12 @@ class HandBack:
             return True
         if self._hold.left_at is not None and not self._in_manual(poll):
             return not among(setpoint, (self._hold.left_at,))
-        return not is_near(setpoint, self._hold.tracked)
+        return not self._may_have_tracked(setpoint)
+
+    def _may_have_tracked(self, setpoint: float) -> bool:
+        pvs = [pv for pv in self._hold.tracked if math.isfinite(pv)]
+        passed = self._custody.surely_tracks and bool(pvs) and min(pvs) <= setpoint <= max(pvs)
+        return passed or is_near(setpoint, pvs)
 
     async def _release(self, poll: Poll) -> str | None:
         """Returns what somebody else has changed, if they did so meanwhile."""

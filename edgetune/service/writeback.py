@@ -189,17 +189,24 @@ class WriteBack:
             return tuning
         lost = named(self._controller, self._edits())
         self.trouble = f"somebody entered {lost} just as edgetune was writing"
-        with suppress(WriteFailed, Unusable):
-            await self._send_unchecked(wanted)
+        with suppress(Unusable):
+            await self._try(self._edits())
         if not same_tuning(running := await self._running(), wanted):
             self.doubt = f"{self.trouble}, and that edit was overwritten"
         return running
 
-    async def _send_unchecked(self, tuning: Values) -> None:
+    async def _try(self, changes: Values) -> None:
+        """Write these parameters as far as the block takes them. A later read tells how far."""
         values = self._values(await self._plate.read())
+        tuning = {**self._controller.tuning(values), **changes}
         plan = self._controller.retune(tuning, self.retune.order, values)
         await self._own_steps(plan, values)
-        await self._plate.run(plan, self._custody.witness, check=False)
+        try:
+            await self._plate.run(plan, self._custody.witness)
+        except StaleReads:
+            raise
+        except WriteFailed:
+            pass
         await self._plate.scan()
 
     def _values(self, poll: Poll) -> Values:
@@ -269,12 +276,13 @@ class WriteBack:
     async def _write(self, plan: Plan, tuning: Values, before: Poll) -> None:
         """What the PLC makes of a write is edgetune's doing. Any other change is somebody's."""
         status, written = self._plate.status(before), dict[str, Outcome]()
+        asked = dict(tuning)  # or, of a gain that is walked, the last step
 
         # During a repair the heartbeat may have stopped, and the watchdog be moving the output.
         held = None if self._repairing and self._plate.loop.has_watchdog else status.manual_op
 
         def witness(write: Write, old: float | None, outcome: Outcome) -> None:
-            written[write.role] = outcome
+            written[write.role], asked[write.role] = outcome, write.value
             self._custody.witness(write, old, outcome)
 
         def heed_output(poll: Poll) -> None:
@@ -294,7 +302,7 @@ class WriteBack:
             await self._plate.run(plan, witness, deadline=deadline, heed=heed)
         except WriteFailed:
             heed_output(poll := await self._plate.read())
-            await self._own_limited(self._tuning(poll), tuning, written)
+            await self._own_limited(self._tuning(poll), asked, written)
             raise
         await self._plate.scan()  # many blocks take any value, and limit it when they next run
         poll = await self._plate.until(lambda poll: same_tuning(self._tuning(poll), tuning))
@@ -310,7 +318,7 @@ class WriteBack:
         if not same_tuning(running := self._tuning(poll), tuning):
             if running.keys().isdisjoint(written):  # they were staged, and loaded as a set
                 written |= dict.fromkeys(running, Outcome.CONFIRMED)
-            await self._own_limited(running, tuning, written)
+            await self._own_limited(running, asked, written)
             raise WriteFailed(f"the block runs {named(self._controller, running)} instead")
 
     async def _own_limited(
@@ -327,15 +335,16 @@ class WriteBack:
         if asked := [role for role in strange if written[role] is Outcome.CONFIRMED]:
             self.retune = self.retune.but(edits=self._edits())
             await self._custody.record(retune=self.retune)
-            await self._send_unchecked({**running, **{role: wanted[role] for role in asked}})
+            for role in asked:
+                await self._try({role: wanted[role]})
             again = await self._running()
             strange = {role: v for role, v in strange.items() if same(again[role], v)}
-        await self._own([strange], self._outputs_under(strange))
+        await self._own([strange], self._outputs_under(written))
 
-    def _outputs_under(self, limited: Values) -> tuple[float, ...]:
-        """Where the gain multiplies the manual output, its limit has moved that too."""
+    def _outputs_under(self, written: Mapping[str, Outcome]) -> tuple[float, ...]:
+        """Where the gain multiplies the manual output, a limit on it has moved that too."""
         poll = self._plate.latest_full
-        if poll is None or "p" not in limited or "p" not in self._controller.live:
+        if poll is None or "p" not in written or "p" not in self._controller.live:
             return ()
         output = self._plate.status(poll).manual_op
         return () if output is None or math.isnan(output) else (output,)
