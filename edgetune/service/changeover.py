@@ -18,7 +18,7 @@ from edgetune.service.desk import Activity, Desk
 from edgetune.service.documents import Job, Pending, State
 from edgetune.service.ending import left_alone
 from edgetune.service.errors import Conflict, Unavailable
-from edgetune.service.faceplate import StaleReads, WriteFailed
+from edgetune.service.faceplate import BadTag, StaleReads, WriteFailed
 from edgetune.service.failures import Stopped, sentence
 from edgetune.service.freshness import same
 from edgetune.service.journal import Retune
@@ -176,7 +176,7 @@ class Changeover:
         old, new = _tunings(job)
         poll = await self._look(job)
         if fault := self._plate.faults(poll, but=NOT_NEEDED):
-            raise WriteFailed(fault)
+            raise BadTag(fault)
         tuning = self._controller.tuning(poll.values)
         mixed = all(same(v, old[role]) or same(v, new[role]) for role, v in tuning.items())
         # A mix is edgetune's own only if its write-back did not come to a confirmed end.

@@ -5,7 +5,6 @@ import statistics
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import pairwise
 
 from edgetune.control.pid import Pid
 from edgetune.identify.symptoms import FEW_SAMPLES
@@ -22,6 +21,7 @@ from edgetune.service.crosscheck import record_of
 from edgetune.service.documents import finite
 from edgetune.service.faceplate import Faceplate
 from edgetune.service.metrics import Metrics
+from edgetune.service.refresh import RefreshRate
 from edgetune.service.station import Poll, Station
 from edgetune.service.tasks import now
 
@@ -190,7 +190,8 @@ def _implausible(loop: Loop, role: str, value: float | None) -> Iterator[str]:
 async def _watch(plate: Faceplate, seconds: float, report: LoopReport) -> None:
     polls: list[Poll] = []
     period, end = plate.loop.settings.sample_time, now() + seconds
-    with plate.station.feed(plate.live_tags, min(period, seconds / LEAST_POLLS)) as feed:
+    every = min(period, seconds / LEAST_POLLS)
+    with plate.station.feed(plate.live_tags, every) as feed:
         while len(polls) < LEAST_POLLS or now() < end:
             polls.append(await feed.next())
     report.round_trip = trip = statistics.median(poll.answered - poll.asked for poll in polls)
@@ -199,7 +200,10 @@ async def _watch(plate: Faceplate, seconds: float, report: LoopReport) -> None:
         report.faults.append(Fault("sample_time", f"too short for the link: {times}"))
     elif trip > period / 3:
         report.notes.append(f"there is little time left for writes: {times}")
-    if refresh := _refresh_time(polls, plate.controller.scan_time):
+    rate = RefreshRate(max(every, plate.controller.scan_time), every)
+    for poll in polls:
+        rate.note(poll.time, poll.values["pv"])
+    if refresh := rate.period:
         report.notes.append(
             f"the tags refresh only about every {refresh:.2g} s, which suits a loop whose ultimate "
             f"period is {FEW_SAMPLES * refresh:.2g} s or more"
@@ -208,16 +212,6 @@ async def _watch(plate: Faceplate, seconds: float, report: LoopReport) -> None:
         report.faults.append(Fault("tags", f"now and then, {fault}"))
     elif cause := await asyncio.to_thread(_contradiction, plate, polls, report.tuning):
         report.faults.append(Fault("controller", cause))
-
-
-def _refresh_time(polls: list[Poll], scan_time: float) -> float | None:
-    """A cache changes at even times, and a coarse or quiet PV does not."""
-    changes = [new.time for old, new in pairwise(polls) if new.values != old.values]
-    gaps = [after - before for before, after in pairwise(changes)]
-    if len(gaps) < 2 or max(gaps) > 1.5 * min(gaps):
-        return None
-    fastest = max(scan_time, (polls[-1].time - polls[0].time) / (len(polls) - 1))
-    return refresh if (refresh := statistics.median(gaps)) > 2 * fastest else None
 
 
 def _contradiction(plate: Faceplate, polls: list[Poll], tuning: Pid | None) -> str | None:

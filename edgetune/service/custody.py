@@ -51,6 +51,7 @@ class Hold:
     taking: bool = False  # the watchdog may know nothing of the request for manual
     switching: bool = False  # manual has been asked for, and not yet seen
     steady_by: float = math.inf  # when the block had run in manual at edgetune's output
+    seemed_steady: bool = False  # the same, by reads that could not be dated
     unshown: bool = False  # a write may be waiting for the block's next scan
     yielded: bool = False  # the mode and output are no longer edgetune's to restore
     to_person: bool = False  # and it is known that a person has them
@@ -351,10 +352,11 @@ class Custody:
         if (output := self.foreign_output(poll)) is not None:
             if not hold.switching or not_after < asked or age.as_of >= hold.steady_by:
                 hold.their_output = output
-            return
-        has_run = age.as_of >= asked + 2 * self.controller.scan_time and not age.behind
-        if hold.switching and has_run and self._shows_manual(poll):
-            hold.steady_by = min(hold.steady_by, not_after)
+        elif hold.switching and self._shows_manual(poll) and not self._is_behind(poll, "manual_op"):
+            has_run = asked + 1.1 * self.controller.scan_time
+            hold.seemed_steady |= poll.asked - self.plate.freshness.lag >= has_run
+            if age.as_of >= has_run:
+                hold.steady_by = min(hold.steady_by, not_after)
 
     async def _settle_take(self, poll: Poll, changed_mode: bool) -> None:
         """An output that jumps at the very switch to manual is the block's doing: move it back."""
@@ -367,8 +369,8 @@ class Custody:
                 ours = () if shown is None else (shown,)
                 self._amend(drift=0.0, outputs=(*ours, *self.entry.outputs))
             return
-        if not changed_mode:
-            self.yield_output(shown)
+        if not changed_mode or hold.seemed_steady:
+            self.yield_output(shown, Author.UNCLEAR if changed_mode else Author.PERSON)
         await self.record(outputs=(shown, *self.entry.outputs), drift=0.0)
         hold.switching = False
         units = self.plate.loop.op_span.units
@@ -447,7 +449,9 @@ class Custody:
             raise Trip("an operator changed the output, or it does not follow the command")
         hold.their_output = output
         if author is not Author.PERSON:
-            raise Trip("an operator changed the manual output, or the block has limited it")
+            raise Trip(
+                "an operator changed the manual output, or the block has limited or preset it"
+            )
         hold.to_person = True
         raise Overridden("an operator changed the manual output")
 

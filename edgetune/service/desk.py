@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from edgetune.plc.link import LinkDown
 from edgetune.service.audit import SERVICE
 from edgetune.service.documents import Job, Pending, State
-from edgetune.service.faceplate import Faceplate
+from edgetune.service.faceplate import BadTag, Faceplate
 from edgetune.service.failures import FORESEEN, Stopped, explain, sentence
 from edgetune.service.ledger import Ledger, Work, event
 from edgetune.service.tasks import Tasks
@@ -136,6 +136,7 @@ class Desk:
                 return await attempt()
             except Exception as error:
                 link_lost = isinstance(error, LinkDown)
+                refused = not (link_lost or isinstance(error, BadTag))  # else a look costs nothing
                 text = str(error) if link_lost or isinstance(error, FORESEEN) else explain(error)
                 trouble = "The loop's state is unconfirmed"
                 trouble += "." if text in (cause or "") else f": {text}"
@@ -149,4 +150,4 @@ class Desk:
             await asyncio.sleep(0.05 if link_lost else delay)
             await self.plate.station.connected()
             activity.at_rest.clear()
-            delay = delay if link_lost else min(2 * delay, RETRY_DELAYS[1])
+            delay = min(2 * delay, RETRY_DELAYS[1]) if refused else delay

@@ -31,6 +31,10 @@ class WriteFailed(Exception):
     """The PLC refused a write, or does not show what was written."""
 
 
+class BadTag(WriteFailed):
+    """A tag that a write rests on cannot be read."""
+
+
 class StaleReads(WriteFailed):
     """Reads are too old to act on, or to confirm anything."""
 

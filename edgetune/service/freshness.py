@@ -39,6 +39,7 @@ class Written:
     sent: float
     answered: float = math.inf
     acknowledged: bool = False
+    shown: bool = False  # by its own tag, which may be older than the heartbeat beside it
     missed_for: float = 0.0  # how long after its answer a read still showed the value before
 
     @property
@@ -61,6 +62,7 @@ class Freshness:
     def __init__(self) -> None:
         self.lag = 0.0  # the longest that a write is known to have taken to show
         self.barrier = -math.inf  # a current read must be as new as this
+        self.beats_lag = False  # until they do, they say nothing of the age of other tags
         self._measured = False
         self._history: dict[str, list[Written]] = {}
         self._strangers: dict[str, float] = {}  # last shown, where that is not in the history
@@ -77,6 +79,7 @@ class Freshness:
         """For a new job: a gateway may have been mended, or have got worse."""
         if time > self.barrier + self.horizon:
             self.lag, self._measured, self._missed = 0.0, False, -math.inf
+            self.beats_lag = False
             self._history.clear()
 
     def take_over(self, lag: float, time: float) -> None:
@@ -127,20 +130,24 @@ class Freshness:
                 continue
             self._strangers.pop(role, None)
             if oldest.sent > -math.inf:
-                self._measured = True
-                if oldest.answered > self._echoed and oldest is self._latest_with(role, shown):
-                    self.lag = max(self.lag, oldest.missed_for)
+                self._learn_from(oldest)
                 # A beat may share a batch with another write, and overtake it.
                 landed = oldest.sent if oldest.is_beat else oldest.answered
                 echo = max(echo, oldest.sent if math.isinf(landed) else landed)
-                most = min(most, max(0.0, poll.time - oldest.sent))
+                if self.beats_lag or not oldest.is_beat:
+                    most = min(most, max(0.0, poll.time - oldest.sent))
             if successor:
                 replaced.append(successor)
         self._echoed = max(self._echoed, echo)
         return self._age(poll, floor, echo, most, replaced)
 
-    def _latest_with(self, role: str, value: float) -> Written:
-        return next(each for each in reversed(self._history[role]) if same(each.value, value))
+    def _learn_from(self, write: Written) -> None:
+        """A write that was repeated may have been dropped, and its wait is then no lag."""
+        if not write.shown:
+            alike = (each for each in self._history[write.role] if same(each.value, write.value))
+            if max(alike, key=lambda each: each.sent) is write:
+                self.lag = max(self.lag, write.missed_for)
+        self._measured = write.shown = True
 
     def _find(
         self, role: str, shown: float, poll: Poll, floor: float
@@ -171,12 +178,14 @@ class Freshness:
         least, behind, unshown, overdue = 0.0, set(), {}, False
         for write in replaced:
             late = poll.asked - write.answered if write.acknowledged else 0.0
-            unseen = write.answered > self._echoed
-            # Once reads have lagged, each tag may have an age of its own.
-            if write.answered > (floor if self.lag else max(floor, echo)):
+            # Each tag may have an age of its own, unless reads are prompt and it has kept up.
+            kept_up = write.shown or write.role == HEARTBEAT
+            unseen = write.answered > (self._echoed if kept_up else min(floor, self._echoed))
+            if write.answered > (max(floor, echo) if kept_up and not self.lag else floor):
                 behind.add(write.role)
             if write.role == HEARTBEAT and poll.values[HEARTBEAT] != 0:
                 self.lag, overdue = max(self.lag, late), late > 0
+                self.beats_lag |= overdue
                 least = max(least, late)
             elif unseen or write.role in behind:
                 least = max(least, late)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from edgetune.plc.protocol import Mode, Scan
 from edgetune.service.attribution import NEAR, SAME, among, is_near
 from edgetune.service.custody import NOT_NEEDED, Custody
-from edgetune.service.faceplate import StaleReads, WriteFailed
+from edgetune.service.faceplate import BadTag, StaleReads, WriteFailed
 from edgetune.service.station import Poll
 from edgetune.service.tasks import now
 
@@ -142,7 +142,7 @@ class HandBack:
     def _readable(self, poll: Poll) -> Poll:
         needed = set(self._controller.live) - set(NOT_NEEDED)
         if fault := self._plate.faults(poll, but=poll.faults.keys() - needed):
-            raise WriteFailed(fault)
+            raise BadTag(fault)
         return poll
 
     def _changed_by_others(self, poll: Poll, unwatched: bool) -> str | None:

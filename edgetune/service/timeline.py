@@ -5,7 +5,7 @@ from bisect import insort
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
-from statistics import fmean, median
+from statistics import fmean
 from typing import NamedTuple
 
 from edgetune.control.record import Sample
@@ -13,12 +13,12 @@ from edgetune.experiments.protocol import Phase
 from edgetune.plc.protocol import Mode
 from edgetune.service.documents import Timing
 from edgetune.service.freshness import USUAL_HORIZON, ReadAge
+from edgetune.service.refresh import RefreshRate
 from edgetune.service.station import Poll
 
 GAP = 1.5  # sample times between two samples, from which a move between them gets a row
 CLOSEST = 0.3  # sample times between two rows
 MOVED = 1e-3  # % of span
-LEAST_REPEATS = 0.6  # of the polls, from which the tags are taken to refresh more slowly
 
 
 class Row(NamedTuple):
@@ -41,8 +41,7 @@ class Timeline:
         self._latest = -math.inf
         self._values: object = None
         self._changed_at = self._now = 0.0
-        self._polls = self._repeats = 0
-        self._refreshes: deque[float] = deque(maxlen=200)
+        self._refresh = RefreshRate(max(sample_time, scan_time), sample_time)
         self._gaps = self._squared_gaps = 0.0
         self._moves: deque[tuple[float, float]] = deque()  # (time, output), not yet in a row
         self._leads: list[float] = []
@@ -51,13 +50,14 @@ class Timeline:
         """edgetune has written this output."""
         self._moves.append((time, output))
 
-    def place(self, poll: Poll, row: Row, age: ReadAge) -> bool:
+    def place(self, poll: Poll, row: Row, age: ReadAge, beats_lag: bool) -> bool:
         """Take in a poll, whose row has the time of the poll. Returns whether it is the newest."""
         self._now = row.sample.time
         self._oldest, self._newest = max(self._oldest, age.least), min(self._newest, age.most)
-        beating = poll.values.get("heartbeat", 0) > 0
+        beating = beats_lag and poll.values.get("heartbeat", 0) > 0
+        self._refresh.note(self._now, row.sample.pv)
         self._dated |= beating
-        if beating and self._oldest > self._newest and age.least:  # the lag varies
+        if beating and self._varies and age.least:
             self._lag = (age.least + age.most) / 2
         else:
             self._lag = min(max(self._lag, age.least), age.most)
@@ -89,13 +89,14 @@ class Timeline:
     def _is_lagging(self) -> bool:
         return self._oldest > self._sample_time / 4
 
+    @property
+    def _varies(self) -> bool:
+        return self._oldest - self._newest > self._sample_time / 4
+
     def _is_repeat(self, poll: Poll, time: float) -> bool:
         """A PV that stands still for longer than any cache would is the guard's to judge."""
-        self._polls += 1
         if poll.values == self._values:
-            self._repeats += 1
             return self._dated or time - self._changed_at < USUAL_HORIZON
-        self._refreshes.append(time - self._changed_at)
         self._values, self._changed_at = poll.values, time
         return False
 
@@ -144,16 +145,17 @@ class Timeline:
     @property
     def timing(self) -> Timing | None:
         """None if the reads kept up with the polls."""
+        refresh = self._refresh.period
         if not self._is_lagging:
-            return None
-        slow = self._repeats > LEAST_REPEATS * self._polls and len(self._refreshes) > 1
+            # Each poll is a row, and its PV is half a refresh old on average.
+            return Timing(lag=0.0, refresh=refresh, blur=refresh / 2) if refresh else None
         # With no heartbeat, a read between two moves may be of any age that has been seen.
         spread = 0.0
-        if not self._dated and self._oldest > self._newest:  # each is known to a sample or so
+        if not self._dated and self._varies:  # each is known to a sample or so
             spread = self._oldest - self._newest + self._sample_time
         return Timing(
             lag=self._oldest,
-            refresh=median(self._refreshes) if slow else None,
+            refresh=refresh,
             blur=max(self._gap if self._gap > GAP * self._sample_time else 0.0, spread),
         )
 

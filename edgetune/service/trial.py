@@ -10,6 +10,8 @@ from edgetune.control.record import Sample
 from edgetune.experiments.guard import Guard
 from edgetune.experiments.protocol import Command, Experiment, Observation, Setup, Trip
 from edgetune.service.custody import Custody
+from edgetune.service.freshness import USUAL_HORIZON
+from edgetune.service.refresh import OutputEcho
 from edgetune.service.station import Poll
 from edgetune.service.tape import Tape
 from edgetune.service.tasks import Tasks, now
@@ -40,6 +42,8 @@ class Trial:
         self._estimate: Estimate | None = None
         self._estimating: asyncio.Task[None] | None = None
         self._timeline, self._judge = timeline, judge
+        usual = 2 * setup.target.scan_time + setup.sample_time
+        self._echo = OutputEcho(usual, USUAL_HORIZON)
         self._obeyed: Command | None = None
         self._newest: Sample | None = None
         self._busy_until = 0.0  # polls that waited while the loop was being taken are not late
@@ -94,14 +98,16 @@ class Trial:
         status, age = self._plate.status(poll), self._plate.age(poll)
         lag = max(self._plate.freshness.lag, age.least)
         sample = Sample(time, status.pv, status.sp, status.op, lag)
-        newest = self._timeline.place(poll, Row(sample, status.mode, command.phase), age)
+        doubt = self._echo.age(sample)
+        lag, row = max(lag, self._echo.lag), Row(sample, status.mode, command.phase)
+        newest = self._timeline.place(poll, row, age, self._plate.freshness.beats_lag)
         for row in self._timeline.rows():
             self._tape.append(*row)
         if self._judge:
             self._judge(poll)
         trusted = self._custody.watch(poll, scheduled=True)
         if newest or self._newest is None:
-            self._guard.watch(sample)
+            self._guard.watch(replace(sample, lag=max(lag, doubt)))
             self._newest = sample
         if not lag:
             return sample, trusted
@@ -142,6 +148,7 @@ class Trial:
         asked = now() - start
         if command.output is not None and await self._custody.drive(command.output):
             self._timeline.moved((asked + now() - start) / 2, command.output)
+            self._echo.moved(now() - start, command.output)
         if command.setpoint is not None:
             await self._custody.aim(command.setpoint)
         self._obeyed = command

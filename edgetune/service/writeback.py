@@ -19,7 +19,7 @@ from edgetune.service.audit import SERVICE
 from edgetune.service.config import Loop
 from edgetune.service.custody import Custody
 from edgetune.service.errors import StoreError
-from edgetune.service.faceplate import Faceplate, StaleReads, WriteFailed
+from edgetune.service.faceplate import BadTag, Faceplate, StaleReads, WriteFailed
 from edgetune.service.failures import explain
 from edgetune.service.freshness import same
 from edgetune.service.handback import Left, hand_back
@@ -214,7 +214,7 @@ class WriteBack:
 
     def _tuning(self, poll: Poll) -> Values:
         if fault := self._plate.faults(poll, but=poll.faults.keys() - self.retune.old.keys()):
-            raise WriteFailed(fault)
+            raise BadTag(fault)
         return self._controller.tuning(poll.values)
 
     def _is_ours(self, tuning: Values) -> bool:

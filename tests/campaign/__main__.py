@@ -47,15 +47,16 @@ def main():
             ends[end] += 1
             if lines:
                 print("\n".join(lines), flush=True)
+    totals = Counter({name: int(count) for name, count in totals.items()})
     print(f"{faults.total()} faults struck:", dict(faults.most_common()))
     print("The jobs ended:", dict(ends.most_common()))
     print(f"{totals['states']} changes of state were held against the PLC.")
     print(f"Reads lagged in {totals['lagged']} runs.")
     print(f"An operator acted while a write was on its way in {totals['raced']} runs.")
     print(
-        f"A block's own change, made unwatched, needed attention in {totals['unexplained']} runs."
+        f"A block's own change, unseen or undated, needed attention in {totals['unexplained']} runs."
     )
-    print(f"{options.runs} runs, {int(totals['broken'])} with a promise broken.")
+    print(f"{options.runs} runs, {totals['broken']} with a promise broken.")
     return bool(totals["broken"])
 
 

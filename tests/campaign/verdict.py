@@ -109,12 +109,14 @@ def _is_rescaled(run):
 
 
 def _is_ambiguous(run):
-    """What a block did by itself while nobody watched cannot be told from a person's change."""
+    """What a block did by itself, unseen or undated, cannot be told from a person's change."""
     unwatched = _faults(run) & {"crash", "shutdown", "stall", *LINK_FAULTS}
     script, block = run.script, run.stage.loop.block
     # An oscillating loop goes to manual at an output that could not be journalled beforehand.
     chooses = block.TRACKS or not load_profiles()[script.profile].manual.preload
     swinging = script.scene == "probation" and chooses
+    if script.preset and any(lag for _, lag in run.stage.lags):
+        return True  # old reads may show the block in manual before its preset has acted
     no_pv = _faults(run) & {"bad quality", "pv nan", "tag bad"}  # to hold the setpoint against
     return bool(
         (unwatched and (script.preset or swinging)) or (script.tracking and unwatched | no_pv)

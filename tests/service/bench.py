@@ -55,7 +55,7 @@ async def serving(config, database, analyst=None):
 
 
 class Endpoint(SimulatedEndpoint):
-    """Its link can be `down`, and its `bad` tags read with bad quality."""
+    """Its link can be `down`, and its `bad` tags read with bad quality. See also `uncached`."""
 
     def __init__(self, plc, url="simulated:"):
         vars(self).update(plc=plc, url=url, faults=Faults())
@@ -68,6 +68,7 @@ class Endpoint(SimulatedEndpoint):
 class Faults:
     down: bool = False
     bad: tuple[str, ...] = ()
+    uncached: tuple[str, ...] = ()
 
 
 class Link(SimulatedLink):
@@ -80,7 +81,9 @@ class Link(SimulatedLink):
             raise LinkDown("the cable is out")
         readings = zip(tags, await super().read(tags), strict=True)
         bad = Reading(math.nan, "its quality is bad")
-        return [bad if str(tag) in self._faults.bad else each for tag, each in readings]
+        own = {name: Reading(float(self._plc.read(name))) for name in self._faults.uncached}
+        own |= dict.fromkeys(self._faults.bad, bad)
+        return [own.get(str(tag), each) for tag, each in readings]
 
     async def write(self, writes, deadline):
         if self._faults.down:

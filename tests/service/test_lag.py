@@ -107,6 +107,48 @@ async def test_a_cache_that_stops_hides_no_write_and_confirms_none(tmp_path, mem
     assert all(35 <= scan.op <= 65 for scan in site.loop.history)
 
 
+@pytest.mark.parametrize("lag", [0.5, 2.0])
+@virtual
+async def test_a_prompt_heartbeat_does_not_vouch_for_tags_that_lag(tmp_path, lag):
+    site = Site(tmp_path)
+    site.plc.lag_reads(lag)
+    site.faults.uncached = (f"{LOOP}.Heartbeat",)
+    async with site.running(canned()) as bench:
+        job = await bench.start(Kind.RELAY)
+        await site.until(lambda scan: scan.manual)
+        await bench.service.abort(job.id, "cy")
+        assert ((await bench.after(job)).state, is_as_found(site)) == (State.ABORTED, True)
+        assert site.plc.read(f"{LOOP}.ManualOP") == 0
+        job = await bench.after(await bench.approve(await bench.proposed()), State.APPLYING)
+        assert (job.state, is_as_found(site)) == (State.PROBATION, True)
+
+
+WRITTEN = tuple(f"{LOOP}.{member}" for member in ("Heartbeat", "Manual", "ManualOP", "SP"))
+
+
+@pytest.mark.parametrize("kind", [Kind.RELAY, Kind.SETPOINT])
+@virtual
+async def test_a_slow_refresh_is_named_though_written_tags_show_at_once(tmp_path, kind):
+    site = Site(tmp_path, FAST | {"max_duration": 120})
+    site.plc.lag_reads(refresh=1.0)
+    site.faults.uncached = WRITTEN
+    async with site.running() as bench:
+        job = await bench.after(await bench.start(kind))
+    assert (job.model, "refresh only about every 1 s" in job.reason) == (None, True), job.reason
+    assert "clamp" not in job.reason
+
+
+@virtual
+async def test_an_output_tag_that_lags_is_no_clamp(tmp_path):
+    site = Site(tmp_path)
+    site.plc.lag_reads(2.0)
+    site.faults.uncached = WRITTEN
+    async with site.running() as bench:
+        job = await bench.proposed(Kind.RELAY)
+    assert job.model.delay == pytest.approx(0.8, abs=0.04)
+    assert all(40 <= scan.pv <= 60 for scan in site.loop.history)
+
+
 @pytest.mark.parametrize("lag", [1.5, 6.0])
 @virtual
 async def test_in_automatic_an_approval_ends_as_the_plc_holds_it(tmp_path, lag):
