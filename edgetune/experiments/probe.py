@@ -47,7 +47,7 @@ def probe(rig: Rig, schedule: Schedule) -> Moves[None]:
     side, began = rig.lead, rig.time
     size = min(schedule(0.0), rig.lever.reach(side))
     wrong_way = max(rig.hysteresis, WRONG_WAY * rig.room(-side))
-    answered_for, obeyed = 0, False
+    answered_for, obeyed, changed_at = 0, False, rig.time
     while answered_for < CONFIRMATIONS:
         if rig.out_of_time:
             raise Trip("The PV does not answer the test's moves. Check the valve and the sensor.")
@@ -55,11 +55,17 @@ def probe(rig: Rig, schedule: Schedule) -> Moves[None]:
         # An inverse response and a wrong sign both call for waiting, not for more.
         if wanted > STAIR * size and -side * rig.pv < wrong_way:
             size = min(wanted, rig.lever.reach(side))
+        before = rig.sample
         yield from rig.hold(side * size, Phase.PROBING)
         obeyed = obeyed or not rig.stale
         if rig.sample.lag and not obeyed:  # taking the loop is slow, and has shown the lag
             began, size, rig.level = rig.time, min(schedule(0.0), size), 0.0
-        answered_for = answered_for + 1 if side * rig.pv > rig.hysteresis else 0
+        changed_at = changed_at if rig.sample.pv == before.pv else rig.time
+        repeated = 0 < rig.time - changed_at < rig.sample.lag  # the same read, and no new proof
+        if side * rig.pv <= rig.hysteresis or rig.time - began < rig.sample.lag:
+            answered_for = 0
+        elif not repeated:
+            answered_for += 1
     rig.answered_by = rig.time - began
     rig.strokes.append(rig.answered_by)
     rig.boldest = abs(rig.level)

@@ -7,6 +7,7 @@ from typing import Any
 from edgetune.plc.link import LinkDown
 from edgetune.plc.protocol import Values
 from edgetune.service import journal
+from edgetune.service.changeover import resume_displaced
 from edgetune.service.desk import Desk
 from edgetune.service.documents import Job, Pending, State
 from edgetune.service.errors import Conflict
@@ -41,6 +42,8 @@ async def close_job(ledger: Ledger, desk: Desk | None, job: Job, who: str) -> Jo
         changes |= {"rollback_cause": None, "probation_over": changes["state"] != State.PROBATION}
         sentences.append(finding)
     detail = {"keep_trying": False, "stopped": job.pending, "state": changes["state"]}
+    if desk and changes["state"] is State.ROLLED_BACK:
+        await resume_displaced(ledger, job)
     return ledger.update(
         job,
         partial(journal.close_own, loop=job.loop or "", job=job.id),
@@ -56,10 +59,16 @@ async def _outcome(desk: Desk | None, job: Job) -> tuple[State, str]:
         return State.ABORTED, "The PLC could not be read, so it is not known which tuning runs."
     if same_tuning(tuning, job.proposal.tuning):
         watched = not (job.probation_over or job.rollback_cause or job.pending is Pending.PROBATION)
-        return State.PROBATION if watched else State.APPLIED, "The block runs the new tuning."
+        return State.PROBATION if watched else State.APPLIED, "The block now runs the new tuning."
     if same_tuning(tuning, job.basis.tuning):
-        return State.ROLLED_BACK if job.written else State.ABORTED, "The block runs the old tuning."
-    return State.ABORTED, f"The block runs another tuning: {named(desk.loop.controller, tuning)}."
+        return (
+            State.ROLLED_BACK if job.written else State.ABORTED,
+            "The block now runs the old tuning.",
+        )
+    return (
+        State.ABORTED,
+        f"The block now runs another tuning: {named(desk.loop.controller, tuning)}.",
+    )
 
 
 async def _running_tuning(desk: Desk, job: Job) -> Values | None:

@@ -22,7 +22,7 @@ from edgetune.service.faceplate import BadTag, StaleReads, WriteFailed
 from edgetune.service.failures import Stopped, sentence
 from edgetune.service.freshness import same
 from edgetune.service.journal import Retune
-from edgetune.service.ledger import Work, event
+from edgetune.service.ledger import Ledger, Work, event
 from edgetune.service.probation import Retuned, Watch
 from edgetune.service.station import Poll
 from edgetune.service.writeback import (
@@ -52,6 +52,15 @@ def _tunings(job: Job) -> tuple[dict[str, float], dict[str, float]]:
     assert job.basis is not None
     assert job.proposal is not None
     return job.basis.tuning, job.proposal.tuning
+
+
+async def resume_displaced(ledger: Ledger, job: Job) -> None:
+    """A rollback of `job` has brought back a tuning that has not served its own probation."""
+    if job.displaced and (earlier := await ledger.job(job.displaced)).state is State.APPLIED:
+        reason = f"Job {job.id} was rolled back to this tuning, so its probation begins again."
+        changes = {"probation_over": False, "progress": 0.0}
+        if earlier.proposal:
+            ledger.update(earlier, state=State.PROBATION, reason=reason, **changes)
 
 
 class Changeover:
@@ -174,6 +183,7 @@ class Changeover:
 
     async def _prepare_rollback(self, job: Job, who: str) -> Custody:
         old, new = _tunings(job)
+        await self._check_journal_is_free(job)
         poll = await self._look(job)
         if fault := self._plate.faults(poll, but=NOT_NEEDED):
             raise BadTag(fault)
@@ -188,6 +198,15 @@ class Changeover:
             )
         order, _ = await self._order(job, poll)
         return self._custody(job, who, poll, Retune(old=old, new=new, order=order, rollback=True))
+
+    async def _check_journal_is_free(self, job: Job) -> None:
+        """The loop's one entry may be all that another job has to restore it from."""
+        others = (each for each in self._ledger.open.values() if each.id != job.id)
+        if any(each.loop == job.loop and each.state is State.NEEDS_ATTENTION for each in others):
+            entries, _ = await self._ledger.read(journal.salvage)
+            for entry in entries:
+                if entry.loop == job.loop and entry.job != job.id:
+                    raise Conflict(f"job {entry.job} has not finished restoring the loop")
 
     def _custody(self, job: Job, who: str, poll: Poll, retune: Retune) -> Custody:
         custody = Custody.begin(self._plate, self._ledger, job, who, poll)
@@ -229,6 +248,8 @@ class Changeover:
             "written": job.written or retune.rollback or same_tuning(result.tuning, retune.new),
             "warnings": tuple(dict.fromkeys((*job.warnings, *custody.warnings))),
         }
+        if state is State.ROLLED_BACK:
+            await resume_displaced(self._ledger, await self._ledger.job(job.id))
         if state is State.NEEDS_ATTENTION or result.left:
             reason = f"{reason or ''} {left_alone(result.left) if result.left else ''}".strip()
             self._desk.flag(job, reason, *also, by_hand=by_hand, **changes)
@@ -318,12 +339,13 @@ class Changeover:
         for other in list(self._ledger.open.values()):
             if other.loop == job.loop and other.id != job.id and other.state is State.PROBATION:
                 self._pass(other, f"Job {job.id} replaced this tuning before its probation ended.")
+                self._ledger.update(job, displaced=other.id)
 
     def _retuned(self, job: Job, tuning: Values) -> str:
         if same_tuning(tuning, _tunings(job)[0]):
             return (
-                "The block holds the old tuning again, which edgetune did not write. A program "
-                "download may have put it back. Enter the new values in the PLC's project too."
+                "The block holds the old tuning again, which edgetune has no record of writing. "
+                "A program download may have put it back: enter new values in the project too."
             )
         holds = named(self._controller, tuning)
         return (

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, NoReturn, Self
 
+from edgetune.experiments.guard import OUTPUT_TOLERANCE
 from edgetune.experiments.protocol import Trip
 from edgetune.plc.link import Outcome
 from edgetune.plc.protocol import Mode, Plan, Scan, Status, Values, Write
@@ -187,6 +188,13 @@ class Custody:
         if math.isnan(status.manual_op) or self._is_behind(poll, "manual_op"):
             return None
         return status.manual_op
+
+    def output_strays(self, poll: Poll) -> bool:
+        """Whether the output of a test under way is at none of the values that it was given."""
+        ours = (*self.entry.outputs, *(value for value, _ in self._replaced), self.found.op)
+        status, moved = self.plate.status(poll), bool(self.entry.outputs and self._moves)
+        in_manual = status.mode is Mode.MANUAL and math.isfinite(status.op)
+        return moved and in_manual and not among(status.op, ours, OUTPUT_TOLERANCE)
 
     def setpoint_is_foreign(self, poll: Poll) -> bool:
         """Whether it is neither edgetune's, a master's nor the PV's. Notes one that tracks."""

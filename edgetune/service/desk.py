@@ -74,6 +74,7 @@ class Desk:
         self.turnstile = turnstile
         self.deciding = asyncio.Lock()
         self.activity: Activity | None = None
+        self.analysis: Activity | None = None  # of a test that has let go of the loop
         self.claim: Claim | None = None  # of a decision under way, which has no activity yet
         self.on_idle: Callable[[], None] = lambda: None
         self.disturbed: Callable[[], bool] = lambda: False  # by the test of a neighbour
@@ -83,6 +84,8 @@ class Desk:
         def over(task: "asyncio.Task[None]") -> None:
             work.close()  # for one that was called off before it began
             activity.at_rest.set()
+            if self.analysis is activity:
+                self.analysis = None
             if self.activity is activity:
                 self.activity = None
                 if not task.cancelled():
@@ -91,6 +94,12 @@ class Desk:
         self.activity = activity
         activity.task = self._tasks.spawn(self._flag_any_failure(activity, work))
         activity.task.add_done_callback(over)
+
+    def let_go(self, activity: Activity) -> None:
+        """The activity only analyses from here on, so a paused probation may have the loop."""
+        if self.activity is activity:
+            self.activity, self.analysis = None, activity
+            self.on_idle()
 
     async def _flag_any_failure(self, activity: Activity, work: Coroutine[Any, Any, None]) -> None:
         """Whatever the journal holds stays there, and the loop takes no new job."""

@@ -283,6 +283,7 @@ class Job(Document):
     pending: Pending | None = Field(None, description="What edgetune is still trying to do.")
     written: bool = Field(False, description="The new tuning has been confirmed in the block.")
     rollback_cause: str | None = Field(None, description="Why the tuning must be taken back.")
+    displaced: str | None = Field(None, description="The job whose probation this one cut short.")
     probation_over: bool = Field(False, description="There will be no automatic rollback.")
     site: Site | None = None
     basis: Basis | None = None

@@ -134,7 +134,7 @@ class Freshness:
                 # A beat may share a batch with another write, and overtake it.
                 landed = oldest.sent if oldest.is_beat else oldest.answered
                 echo = max(echo, oldest.sent if math.isinf(landed) else landed)
-                if self.beats_lag or not oldest.is_beat:
+                if self.beats_lag or role != HEARTBEAT:
                     most = min(most, max(0.0, poll.time - oldest.sent))
             if successor:
                 replaced.append(successor)
@@ -143,7 +143,7 @@ class Freshness:
 
     def _learn_from(self, write: Written) -> None:
         """A write that was repeated may have been dropped, and its wait is then no lag."""
-        if not write.shown:
+        if write.missed_for > self.lag:
             alike = (each for each in self._history[write.role] if same(each.value, write.value))
             if max(alike, key=lambda each: each.sent) is write:
                 self.lag = max(self.lag, write.missed_for)
@@ -178,19 +178,20 @@ class Freshness:
         least, behind, unshown, overdue = 0.0, set(), {}, False
         for write in replaced:
             late = poll.asked - write.answered if write.acknowledged else 0.0
-            # Each tag may have an age of its own, unless reads are prompt and it has kept up.
+            # Each tag may have an age of its own, so only time shows that it is not behind.
             kept_up = write.shown or write.role == HEARTBEAT
             unseen = write.answered > (self._echoed if kept_up else min(floor, self._echoed))
-            if write.answered > (max(floor, echo) if kept_up and not self.lag else floor):
+            if write.answered > floor:
                 behind.add(write.role)
             if write.role == HEARTBEAT and poll.values[HEARTBEAT] != 0:
                 self.lag, overdue = max(self.lag, late), late > 0
                 self.beats_lag |= overdue
                 least = max(least, late)
-            elif unseen or write.role in behind:
+            elif unseen or write.role in behind - {HEARTBEAT}:  # a 0 may be the watchdog's
                 least = max(least, late)
-            if unseen and late > 0:
+            if unseen or write.role in behind - {HEARTBEAT}:
                 write.missed_for = max(write.missed_for, late)
+            if unseen and late > 0:
                 self._missed = max(self._missed, write.answered)
             if unseen and write.acknowledged and write.role != HEARTBEAT:
                 unshown[write.role] = self._history[write.role][-1].value

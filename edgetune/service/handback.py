@@ -5,6 +5,7 @@
 - So does the word "restored".
 """
 
+import asyncio
 import math
 from contextlib import suppress
 from dataclasses import dataclass
@@ -110,6 +111,9 @@ class HandBack:
         """The loop as it is, and what somebody else has changed of it."""
         plate, hold = self._plate, self._hold
         poll = self._readable(await plate.read_now())
+        if plate.freshness.lag and self._custody.output_strays(poll) and not hold.yielded:
+            await asyncio.sleep(plate.freshness.horizon)  # the manual output may yet show why
+            poll = self._readable(await plate.read_now())
         expected = Mode.MANUAL if hold.commanded else self._found.mode
         if suspect := self._changed_by_others(poll, unwatched):
             poll = await plate.read_certain() if hold.yielded else await self._look_again(unwatched)

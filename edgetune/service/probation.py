@@ -20,6 +20,7 @@ from edgetune.service.writeback import same_tuning
 
 BLIND_LIMIT = 30.0  # seconds without sight of the loop, from which the job needs attention
 BLIND_SAMPLES = 5  # or this many, on a slow loop
+PAUSED = "Probation is paused"
 TUNING_PERIOD = 1.0  # seconds between reads of the parameters, at least
 
 
@@ -41,7 +42,7 @@ class Judge:
         self._signs: Probation | None = None
         self._freeze = Freeze()
         self.blind: str | None = None
-        self.paused: str | None = None
+        self.paused = PAUSED if (job.reason or "").startswith(PAUSED) else None  # and why
 
     def __call__(self, poll: Poll) -> None:
         plate, limits = self._plate, self._plate.loop.limits
@@ -76,7 +77,7 @@ class Watch:
         self._served = self._blind_for = 0.0
         self._tuning_read_at = -math.inf
         self._unread: str | None = None  # why the parameters could not be read
-        self._shown: tuple[State, str | None] = (job.state, None)
+        self._shown = (job.state, self._judge.paused)
 
     async def run(self) -> None:
         """Returns when the time is served. Raises Trip or Retuned."""
@@ -131,15 +132,12 @@ class Watch:
             return
         if not flagged and self._blind_for >= self._limit:
             self._shown = (State.NEEDS_ATTENTION, None)
-            reason = (
-                f"Probation cannot see the loop, so a bad tuning would not be rolled back: {blind}."
-                " It goes on by itself when the loop can be seen again."
-            )
+            reason = f"Probation cannot see the loop, and could miss a bad tuning: {blind}."
             desk.flag(job, reason, pending=Pending.PROBATION)
         elif flagged and (blind or self._blind_for > 0.9 * self._limit):
             return
-        elif self._shown != (State.PROBATION, paused):
+        elif self._shown != (State.PROBATION, paused) and paused != PAUSED:
             self._shown = (State.PROBATION, paused)
             self._blind_for *= not flagged
-            note = paused and f"Probation is paused: {paused}."
+            note = paused and f"{PAUSED}: {paused}."
             desk.ledger.update(job, state=State.PROBATION, reason=note, pending=None)

@@ -65,6 +65,7 @@ class Runner:
             self._job, state=State.ANALYSING, reason=None, by_hand={}, pending=None
         )
         self._activity.at_rest.set()
+        self._desk.let_go(self._activity)
         try:
             publish = await self._activity.unless_stopped(self._analyse())
             publish()

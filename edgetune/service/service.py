@@ -150,8 +150,6 @@ class Service:
             return
         owed = (Pending.PROBATION, Pending.ROLLBACK)
         jobs = [job for job in self.ledger.open.values() if job.loop == desk.loop.id]
-        if any(job.state is State.NEEDS_ATTENTION and job.pending not in owed for job in jobs):
-            return
         for job in reversed(jobs):
             waiting = job.state in (State.PROBATION, State.APPLYING) or job.pending in owed
             if waiting and job.basis and not desk.loop.changed_for(job):
@@ -187,7 +185,8 @@ class Service:
                     await activity.at_rest.wait()
 
     def _active(self) -> list[Activity]:
-        return [desk.activity for desk in self.desks.values() if desk.activity]
+        slots = (each for desk in self.desks.values() for each in (desk.activity, desk.analysis))
+        return [activity for activity in slots if activity]
 
     @property
     def crowded(self) -> bool:
@@ -203,7 +202,7 @@ class Service:
             raise NotFound(f"there is no loop {loop_id!r} in the configuration")
         return self.desks[loop_id]
 
-    def busy(self, desk: Desk, but: str | None = None) -> str | None:
+    def busy(self, desk: Desk, but: str | None = None, rollback: bool = False) -> str | None:
         """Why nothing new may begin on a loop, leaving the job `but` aside."""
         for job in self.ledger.open.values():
             if job.state is State.NEEDS_ATTENTION and job.id != but and desk.loop.is_used_by(job):
@@ -212,6 +211,8 @@ class Service:
                     f"job {job.id} needs attention on this loop{where}. Check the loop in the PLC, "
                     "then acknowledge the job"
                 )
+        if desk.analysis and not rollback:
+            return f"the loop is busy with job {desk.analysis.job_id}"
         if desk.activity and desk.activity.job_id != but and not desk.activity.paused:
             return f"the loop is busy with job {desk.activity.job_id}"
         return None
@@ -224,7 +225,8 @@ class Service:
                 continue
             activity, name = other.activity, f"{other.loop.id}, also in group {min(shared)!r},"
             testing = activity and (activity.stoppable or activity.undoing_test)
-            if other.claim is Claim.TEST or testing:
+            # The analysis watches the block for a while, to check its profile.
+            if other.claim is Claim.TEST or testing or (other.analysis and claim is Claim.TEST):
                 return f"{name} is being tested"
             if claim is Claim.TEST and (other.claim or (activity and not activity.paused)):
                 return f"{name} is getting a new tuning, or has one on probation"
@@ -263,7 +265,7 @@ class Service:
         if not self.ready:
             raise Unavailable("the service is starting or stopping")
         others = claim and (self.copies.get(desk.loop.id) or self.neighbour(desk, claim))
-        if conflict := self.busy(desk, but=job_id) or others:
+        if conflict := self.busy(desk, job_id, rollback=claim is None) or others:
             raise Conflict(conflict)
         if claim is Claim.TEST and (overload := self.overload(desk)):
             raise Unavailable(overload)
@@ -311,8 +313,9 @@ class Service:
         """Waits for no lock and no disk."""
         job = await self.ledger.job(job_id)
         desk = self.desks.get(job.loop or "")
-        activity = desk and desk.activity
-        if not (activity and activity.job_id == job_id and activity.stoppable):
+        slots = (desk.activity, desk.analysis) if desk else ()
+        activity = next((each for each in slots if each and each.job_id == job_id), None)
+        if not (activity and activity.stoppable):
             raise Conflict(f"the job is {job.state}, with no test to abort")
         activity.stop(f"aborted by {who}")
         self.ledger.note(event(who, "job.aborted", job))

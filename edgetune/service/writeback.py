@@ -134,7 +134,8 @@ class WriteBack:
             await self._custody.heartbeat.stop()
             raise
         except Exception:
-            await hand_back(self._custody, unwatched)  # unreadable parameters must not strand it
+            # Unreadable parameters must not strand the loop.
+            self._left = await hand_back(self._custody, unwatched) or self._left
             raise
         return Result(tuning, await hand_back(self._custody, unwatched) or self._left)
 

@@ -53,9 +53,7 @@ def main():
     print(f"{totals['states']} changes of state were held against the PLC.")
     print(f"Reads lagged in {totals['lagged']} runs.")
     print(f"An operator acted while a write was on its way in {totals['raced']} runs.")
-    print(
-        f"A block's own change, unseen or undated, needed attention in {totals['unexplained']} runs."
-    )
+    print(f"A change with no known author needed attention in {totals['unexplained']} runs.")
     print(f"{options.runs} runs, {totals['broken']} with a promise broken.")
     return bool(totals["broken"])
 

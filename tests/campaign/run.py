@@ -164,7 +164,8 @@ class Run:
         return 1.0 + sum(self.script.reads) if self.service.desk(LOOP).activity else 0.0
 
     def _is_quiet(self):
-        activity = self.service.desk(LOOP).activity
+        desk = self.service.desk(LOOP)
+        activity = desk.analysis or desk.activity
         busy = (activity and not activity.paused) or now() <= self._healed_at + self._settling
         return not busy and all(request.done() for request in self.stage.life.requests)
 

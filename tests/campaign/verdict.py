@@ -117,6 +117,8 @@ def _is_ambiguous(run):
     swinging = script.scene == "probation" and chooses
     if script.preset and any(lag for _, lag in run.stage.lags):
         return True  # old reads may show the block in manual before its preset has acted
+    if run.stage.disk_has_failed and "crash" in _faults(run) and script.scene == "probation":
+        return True  # an automatic rollback goes ahead without a journal, and the crash loses it
     no_pv = _faults(run) & {"bad quality", "pv nan", "tag bad"}  # to hold the setpoint against
     return bool(
         (unwatched and (script.preset or swinging)) or (script.tracking and unwatched | no_pv)
@@ -218,6 +220,7 @@ def _limits(run, _):
 
 def _parameters(run, jobs):
     loop, theirs = run.stage.loop, _theirs(run)
+    jobs = [job for job in jobs if job.started_by != SERVICE]
     if "p" in theirs:
         if run.downloads:
             return
@@ -262,7 +265,7 @@ def _jobs(run, jobs):
 
 def _has_cause(run, job):
     if job.started_by == SERVICE:  # an old read showed the heartbeat to a new start
-        return any(lag for _, lag in run.stage.lags)
+        return any(lag for _, lag in run.stage.lags) or _is_ambiguous(run)
     obstructed = _faults(run) & set(OBSTRUCTIONS)
     return run.operated or obstructed or _is_forced(run) or _is_ambiguous(run)
 

@@ -194,7 +194,7 @@ class Rig:
     def _is_quiet(self):
         for name, desk in self.service.desks.items():
             waits = desk.activity and desk.activity.paused and self.catch_up(name).snapshot().manual
-            if desk.activity and not waits:
+            if desk.analysis or (desk.activity and not waits):
                 return False
         return all(request.done() for request in self.life.requests)
 

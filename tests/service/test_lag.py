@@ -113,7 +113,7 @@ async def test_a_prompt_heartbeat_does_not_vouch_for_tags_that_lag(tmp_path, lag
     site = Site(tmp_path)
     site.plc.lag_reads(lag)
     site.faults.uncached = (f"{LOOP}.Heartbeat",)
-    async with site.running(canned()) as bench:
+    async with site.running() as bench:
         job = await bench.start(Kind.RELAY)
         await site.until(lambda scan: scan.manual)
         await bench.service.abort(job.id, "cy")
@@ -121,6 +121,34 @@ async def test_a_prompt_heartbeat_does_not_vouch_for_tags_that_lag(tmp_path, lag
         assert site.plc.read(f"{LOOP}.ManualOP") == 0
         job = await bench.after(await bench.approve(await bench.proposed()), State.APPLYING)
         assert (job.state, is_as_found(site)) == (State.PROBATION, True)
+
+
+def lag_only(site, members, **reads):
+    site.plc.lag_reads(**reads)
+    site.faults.uncached = tuple(tag for tag in site.plc.tags if not tag.endswith(members))
+
+
+@pytest.mark.parametrize("reads", [{"lag": 1.8}, {"jitter": 2.0}], ids=str)
+@virtual
+async def test_parameters_that_lag_alone_are_confirmed_as_the_plc_holds_them(tmp_path, reads):
+    site = Site(tmp_path)
+    lag_only(site, ("Kp", "Ki", "Kd"), **reads)
+    async with site.running(canned()) as bench:
+        job = await bench.on_probation()
+        assert site.parameters() == job.proposal.writes.model_dump()
+        assert (await bench.after(job, State.PROBATION)).state is State.APPLIED
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("member", "kind"), [("Manual", Kind.RELAY), ("SP", Kind.SETPOINT)])
+@virtual
+async def test_one_tag_of_uneven_age_blames_no_operator(tmp_path, member, kind, seed):
+    site = Site(tmp_path, {"max_duration": 60})
+    lag_only(site, member, jitter=2.0, seed=seed)
+    async with site.running(canned()) as bench:
+        job = await bench.after(await bench.start(kind))
+        assert is_as_found(site), job.reason
+    assert "operator" not in (job.reason or "")
 
 
 WRITTEN = tuple(f"{LOOP}.{member}" for member in ("Heartbeat", "Manual", "ManualOP", "SP"))

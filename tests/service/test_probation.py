@@ -69,6 +69,54 @@ async def test_a_newer_tuning_ends_a_paused_probation(tmp_path):
         assert (first.state, second.id in first.reason) == (State.APPLIED, True)
 
 
+@pytest.mark.parametrize("later", [State.ANALYSING, State.NEEDS_ATTENTION])
+@virtual
+async def test_a_later_job_that_has_let_go_keeps_no_probation_waiting(tmp_path, later):
+    site, analyst = Site(tmp_path, {"manual": True, "max_duration": 60}, table=WATCHED), canned()
+    async with site.running(analyst) as bench:
+        job = await bench.on_probation()
+        await asyncio.sleep(1)
+        analyst.delay, test = 300, await bench.start()
+        if later is State.NEEDS_ATTENTION:
+            await site.until(lambda scan: scan.op > 51)
+            site.faults.down = True
+            await asyncio.sleep(5)
+            site.loop.operate(mode="auto")
+            site.faults.down = False
+        await bench.until(test, later)
+        await asyncio.sleep(20)
+        async with asyncio.timeout(30):
+            await close_and_misbehave(site, bench, job)
+        assert (await current(bench, test)).state is later
+
+
+@virtual
+async def test_a_rollback_to_a_tuning_that_was_never_watched_resumes_its_probation(tmp_path):
+    site, analyst = Site(tmp_path, {"manual": True}, table=WATCHED), canned()
+    old = site.parameters()
+    async with site.running(analyst) as bench:
+        first = await bench.on_probation()
+        await asyncio.sleep(1)
+        analyst.tuning = (0.5, 2.0, 0.0)
+        await close_and_misbehave(site, bench, await bench.on_probation())
+        assert (await bench.after(first, *ROLLING_BACK)).state is State.ROLLED_BACK
+    assert site.parameters() == old
+
+
+@virtual
+async def test_a_restart_does_not_blame_the_tuning_for_a_pv_that_is_on_its_way_back(tmp_path):
+    site = Site(tmp_path, {"manual": True, "den": [20, 1]}, table=WATCHED)
+    async with site.running(canned((2.0, 20, 0), den=[20, 1])) as bench:
+        job = await bench.on_probation()
+        site.loop.operate(output=20)
+        await site.until(lambda scan: scan.pv < 20)
+        site.loop.operate(mode="auto")
+        await asyncio.sleep(1)
+    async with site.running(canned()) as bench:
+        assert site.now.pv < 40
+        assert (await bench.after(job, *ROLLING_BACK)).state is State.APPLIED
+
+
 @pytest.mark.parametrize("member", ["Heartbeat", "OP", "Permit"])
 @virtual
 async def test_a_bad_tag_that_it_does_not_need_does_not_blind_it(tmp_path, member):
