@@ -68,6 +68,11 @@ class Client:
     def act(self, job_id: str, action: str, **body: str) -> Json:
         return dict(self._ask("POST", "jobs", job_id, action, json=body or None))
 
+    def retune(self, job_id: str, action: str, **body: str) -> Json:
+        """An approval or a rollback, to its end: where reads lag, that comes after the answer."""
+        [job] = self.follow([self.act(job_id, action, **body)], ("applying",), lambda _: None)
+        return job
+
     def follow(
         self, jobs: Sequence[Json], states: Sequence[str], show: Callable[[Json], None]
     ) -> list[Json]:

@@ -126,7 +126,7 @@ def approve(
     """Write a job's proposal to the PLC."""
     with _connected(url, token, ca) as client:
         digest = digest or _confirmed_digest(client.job(job))
-        _show(client.act(job, "approve", digest=digest), as_json, "probation", "applied")
+        _show(client.retune(job, "approve", digest=digest), as_json, "probation", "applied")
 
 
 def _confirmed_digest(job: Mapping[str, Any]) -> str:
@@ -171,4 +171,4 @@ def rollback(
 ) -> None:
     """Restore the parameters from before a job's approval."""
     with _connected(url, token, ca) as client:
-        _show(client.act(job, "rollback"), as_json, "rolled_back")
+        _show(client.retune(job, "rollback"), as_json, "rolled_back")
