@@ -362,7 +362,10 @@ class Custody:
                 hold.their_output = output
         elif hold.switching and self._shows_manual(poll) and not self._is_behind(poll, "manual_op"):
             has_run = asked + 1.1 * self.controller.scan_time
-            hold.seemed_steady |= poll.asked - self.plate.freshness.lag >= has_run
+            likely = (age.as_of + not_after) / 2
+            if not self.plate.freshness.beats_lag:
+                likely = poll.asked - self.plate.freshness.lag
+            hold.seemed_steady |= likely >= has_run
             if age.as_of >= has_run:
                 hold.steady_by = min(hold.steady_by, not_after)
 

@@ -15,7 +15,10 @@ from tests.campaign.verdict import raced, unexplained
 
 
 def summary(seed, with_writes):
-    run = play_until_struck(draw(seed))
+    try:
+        run = play_until_struck(draw(seed))
+    except Exception as error:  # one seed must not end the campaign
+        return [f"{draw(seed)}\n  BROKEN: {error!r}"], [], "not played", {"broken": True}
     lines = [account(run)] if run.breaches or with_writes else []
     for write in run.stage.plc.writes if with_writes else ():
         lines.append(f"  {write.time:7.3f} s  {write.tag} = {write.value:g}, {write.outcome}")

@@ -50,7 +50,6 @@ class Run:
             manual=script.found_in == "manual",
             cascade=script.found_in == "cascade",
             sp_tracking=script.tracking,
-            manual_preset=script.preset,
         )
         self.stage = Stage(folder, pair, spec, NEW, 30 if script.scene == "probation" else 3)
         self.stage.plc.advance_to(0)
@@ -128,6 +127,8 @@ class Run:
         self.stage.lag_reads(*self.script.reads)
         await self.stage.boot()
         await self._set_the_scene()
+        block = self.stage.loop.block  # its preset is one of the troubles that the run is about
+        block.spec = block.spec.model_copy(update={"manual_preset": self.script.preset})
         self.stage.on_step = self._on_step
         self._arm()
         self.ask()
