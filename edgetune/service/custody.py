@@ -361,6 +361,8 @@ class Custody:
             if not hold.switching or not_after < asked or age.as_of >= hold.steady_by:
                 hold.their_output = output
         elif hold.switching and self._shows_manual(poll) and not self._is_behind(poll, "manual_op"):
+            if not among(self.plate.status(poll).manual_op, self.entry.outputs[-1:], NEAR):
+                return
             has_run = asked + 1.1 * self.controller.scan_time
             likely = (age.as_of + not_after) / 2
             if not self.plate.freshness.beats_lag:

@@ -161,13 +161,18 @@ class Freshness:
             if later and not beat and later.answered <= min(floor, self._echoed):
                 break
             if same(entry.value, shown):
-                if oldest and later and later.answered > self._echoed:  # counts if it ever shows
-                    later.missed_for = max(later.missed_for, poll.asked - later.answered)
+                if oldest and later and not same(later.value, shown):
+                    self._may_have_missed(later, poll)
                 oldest, successor = entry, successor if oldest else later
                 if beat:
                     break
             later = entry
         return oldest, successor
+
+    def _may_have_missed(self, write: Written, poll: Poll) -> None:
+        """The read is older than the write, or newer than its undoing. It counts if it shows."""
+        if write.acknowledged and not write.shown and write.answered > self._echoed:
+            write.missed_for = max(write.missed_for, poll.asked - write.answered)
 
     def _age(
         self, poll: Poll, floor: float, echo: float, most: float, replaced: list[Written]

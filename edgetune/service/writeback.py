@@ -17,7 +17,7 @@ from edgetune.plc.protocol import Controller, Mode, Plan, Retuning, Unusable, Va
 from edgetune.service.attribution import SAME, among
 from edgetune.service.audit import SERVICE
 from edgetune.service.config import Loop
-from edgetune.service.custody import Custody
+from edgetune.service.custody import NOT_NEEDED, Custody
 from edgetune.service.errors import StoreError
 from edgetune.service.faceplate import BadTag, Faceplate, StaleReads, WriteFailed
 from edgetune.service.failures import explain
@@ -158,7 +158,7 @@ class WriteBack:
                 break
             try:
                 await self._set(wanted)
-            except StaleReads:
+            except (StaleReads, BadTag):
                 raise  # it says nothing of what the block will take, so all is tried again
             except (WriteFailed, Trip, Unusable, StoreError) as error:
                 self.trouble = self.trouble or str(error)
@@ -211,6 +211,10 @@ class WriteBack:
         await self._plate.scan()
 
     def _values(self, poll: Poll) -> Values:
+        """To plan on. Only a setting that cannot be read is taken to be as it was found."""
+        needed = {*self._controller.live, *self.retune.old} - set(NOT_NEEDED)
+        if fault := self._plate.faults(poll, but=poll.faults.keys() - needed):
+            raise BadTag(fault)
         return {**self._custody.entry.found, **self._plate.expected(poll)}
 
     def _tuning(self, poll: Poll) -> Values:

@@ -9,7 +9,11 @@ from tests.campaign.run import account, play, play_until_struck
 from tests.campaign.scripts import Blow, Script, draw
 
 
-@pytest.mark.parametrize("seed", range(200))
+# Rare meetings of faults, such as a bad tag or a clamp in the middle of walking a gain.
+RARE = (1393, 1895, 3286, 4125, 4308, 6065, 6223, 7007, 7071, 8367, 9696, 12066, 16148, 21065)
+
+
+@pytest.mark.parametrize("seed", [*range(200), *RARE])
 def test_no_promise_is_broken(seed):
     run = play_until_struck(draw(seed))
     assert not run.breaches, account(run)

@@ -119,7 +119,7 @@ def _is_ambiguous(run):
         return True  # old reads may show the block in manual before its preset has acted
     if run.stage.disk_has_failed and "crash" in _faults(run) and script.scene == "probation":
         return True  # an automatic rollback goes ahead without a journal, and the crash loses it
-    no_pv = _faults(run) & {"bad quality", "pv nan", "tag bad"}  # to hold the setpoint against
+    no_pv = _faults(run) & {"bad quality", "pv nan", "tag bad", "reads stop"}
     return bool(
         (unwatched and (script.preset or swinging)) or (script.tracking and unwatched | no_pv)
     )
