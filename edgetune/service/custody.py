@@ -80,6 +80,8 @@ class Custody:
         self._mode = self.found.mode  # what the block should show
         self._mode_since = -math.inf
         self._drifted = (0.0, -math.inf)  # the entry's drift, for reads from before this time
+        # After a restart, one setpoint that happens to lie at the PV is no sign of tracking.
+        self._recovered = bool(entry.outputs) and not entry.tracking
         self._tracking = SetpointTracking()
         self._moves: list[Move] = []  # of the output or the setpoint, that a read may still show
         # Earlier values of theirs, each with the time by which it was seen to have gone.
@@ -199,7 +201,7 @@ class Custody:
     def setpoint_is_foreign(self, poll: Poll) -> bool:
         """Whether it is neither edgetune's, a master's nor the PV's. Notes one that tracks."""
         status, found = self.plate.status(poll), self.found
-        follows = self._tracking.follows(status)
+        follows = self._tracking.follows(status) and (self.surely_tracks or not self._recovered)
         if self.entry.tracking and self._tracking.disproved:
             self._amend(tracking=False)
         if found.mode is Mode.CASCADE or among(status.sp, self.entry.setpoints or (found.sp,)):

@@ -126,7 +126,7 @@ class Watch:
         self._blind_for = min(max(self._blind_for, 0.0), self._limit)
         desk, job, paused = self._desk, self._job, self._judge.paused
         flagged = self._shown[0] is State.NEEDS_ATTENTION
-        self._activity.paused = bool(paused) and not blind
+        self._activity.paused = bool(paused) and not (blind or flagged)
         desk.ledger.show(job, progress=min(self._served / self._length, 1.0))
         if desk.deciding.locked():  # a decision may be changing the job's state at this moment
             return
