@@ -211,6 +211,8 @@ class Custody:
                 self.hold.tracked.append(status.sp)
             if not self.entry.tracking:
                 self._amend(tracking=True)
+                if not self.hold.setpoint_yielded:  # what seemed a person's was the PV
+                    self.hold.their_setpoint = None
             return False
         return not (math.isnan(status.sp) or self._is_behind(poll, "sp"))
 

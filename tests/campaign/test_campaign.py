@@ -10,7 +10,7 @@ from tests.campaign.scripts import Blow, Script, draw
 
 
 # Rare meetings of faults, such as a bad tag or a clamp in the middle of walking a gain.
-RARE = (1393, 1895, 3286, 4125, 4308, 6065, 6223, 7007, 7071, 8367, 9696, 12066, 16148, 102635)
+RARE = (1393, 1895, 3286, 4125, 4557, 6065, 6223, 7007, 7071, 8367, 9696, 12066, 16148, 102635)
 
 
 @pytest.mark.parametrize("seed", [*range(200), *RARE])
