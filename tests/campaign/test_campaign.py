@@ -8,7 +8,6 @@ from edgetune.service.writeback import WriteBack
 from tests.campaign.run import account, play, play_until_struck
 from tests.campaign.scripts import Blow, Script, draw
 
-
 # Rare meetings of faults, such as a bad tag or a clamp in the middle of walking a gain.
 RARE = (1393, 1895, 3286, 4125, 4557, 6065, 6223, 7007, 7071, 8367, 9696, 12066, 16148, 102635)
 
