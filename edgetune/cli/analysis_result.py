@@ -22,7 +22,7 @@ def result_of(job: Job, study: Study | None, for_block: bool) -> dict[str, Any]:
     gain = pv_unit / op_unit  # of the plant, in the file's units, for each %/%
 
     def model(doc: ModelDoc) -> Json:
-        return doc.but(
+        return doc.replace(
             num=tuple(gain * each for each in doc.num), rms=pv_unit * doc.rms
         ).model_dump()
 
@@ -49,7 +49,7 @@ def result_of(job: Job, study: Study | None, for_block: bool) -> dict[str, Any]:
         **job.source.model_dump(include={"columns", "rows", "samples", "dropped", "notes"}),
     }
     if proposal := job.proposal:
-        result["controller"] = proposal.controller.but(
+        result["controller"] = proposal.controller.replace(
             kc=proposal.controller.kc / gain
         ).model_dump()
         result["candidate"] = proposal.candidate

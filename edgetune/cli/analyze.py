@@ -12,18 +12,12 @@ from edgetune.cli.output import Exit, JsonFlag, console, fail, print_json
 from edgetune.cli.profiles import FolderOption
 from edgetune.cli.rules import RuleDirs
 from edgetune.identify.methods import Method
-from edgetune.identify.trend.selection import (
-    DateOrder,
-    DecimalMark,
-    Selection,
-    TimeUnit,
-    TrendError,
-)
+from edgetune.trends.selection import DateOrder, DecimalMark, Selection, TimeUnit, TrendError
 from edgetune.tuning.goal import Aim, Terms
 
 if TYPE_CHECKING:
-    from edgetune.service.documents import Job, Study, Wishes
-    from edgetune.service.offline import Block
+    from edgetune.service.analysis.trend_file import Block
+    from edgetune.service.documents import Job, Study, TuningOptions
 
 app = typer.Typer()
 
@@ -81,7 +75,7 @@ def analyze(
 ) -> None:
     """Tune from a recorded step, relay, multi-step or closed-loop test."""
     from edgetune.cli.analysis_result import print_result, result_of
-    from edgetune.service.offline import Block
+    from edgetune.service.analysis.trend_file import Block
 
     wishes = choices.wishes_from(controller, ms, max_op_noise, aim, overshoot, closed_loop_time)
     selection = Selection(
@@ -93,7 +87,7 @@ def analyze(
     block = Block(*ranges, given, tuple(profile_dirs or ()))
     if report and report.resolve() == file.resolve():
         fail("--report would overwrite the trend itself")
-    job, study = _job(file, selection, block, wishes.but(method=method), tuple(rule_dirs or ()))
+    job, study = _job(file, selection, block, wishes.replace(method=method), tuple(rule_dirs or ()))
     result = result_of(job, study, for_block=bool(given.keys() - {"scan_time"}))
     if as_json:
         print_json(result)
@@ -106,7 +100,7 @@ def analyze(
 
 
 def _range(ends: Ends, option: str) -> Ends:
-    from edgetune.service.settings import checked_range
+    from edgetune.service.config.settings import checked_range
 
     if ends is None:
         return None
@@ -120,12 +114,16 @@ def _range(ends: Ends, option: str) -> Ends:
 
 
 def _job(
-    file: Path, selection: Selection, block: "Block", wishes: "Wishes", rule_dirs: tuple[Path, ...]
+    file: Path,
+    selection: Selection,
+    block: "Block",
+    wishes: "TuningOptions",
+    rule_dirs: tuple[Path, ...],
 ) -> tuple["Job", "Study | None"]:
-    from edgetune.identify.trend.reader import read_trend
-    from edgetune.plc.faults import ConfigError
-    from edgetune.plc.protocol import Unusable
-    from edgetune.service import offline
+    from edgetune.plc.config_issues import ConfigError
+    from edgetune.plc.controllers.interface import Unusable
+    from edgetune.service.analysis import trend_file
+    from edgetune.trends.reader import read_trend
     from edgetune.tuning.rules.catalogue import RuleFileError
 
     try:
@@ -134,11 +132,11 @@ def _job(
                 file,
                 selection,
                 lambda share: show("Reading", share * _READING),
-                ranged=offline.ranged_signals(block),
+                ranged=trend_file.ranged_signals(block),
             )
-            case = offline.case_for(block, trend, file.name)
+            case = trend_file.case_for(block, trend, file.name)
             show("Fitting and tuning", _READING)
-            return offline.job_alone(case, wishes, rule_dirs, block.profile_dirs)
+            return trend_file.job_alone(case, wishes, rule_dirs, block.profile_dirs)
     except (TrendError, Unusable, RuleFileError) as error:
         fail(str(error))
     except ConfigError as error:

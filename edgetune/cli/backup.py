@@ -15,16 +15,16 @@ app = typer.Typer()
 
 @app.command()
 def backup(
-    destination: Annotated[Path, typer.Argument(help="A new file, or a folder to put one in.")],
+    block: Annotated[Path, typer.Argument(help="A new file, or a folder to put one in.")],
     config: ConfigOption,
     as_json: JsonFlag = False,
 ) -> None:
     """Save the database and certificates, even while serving."""
-    from edgetune.service.backup import back_up
-    from edgetune.service.config import load_service_settings
+    from edgetune.service.config.loader import load_service_settings
+    from edgetune.service.storage.backup import back_up
 
     with reported():
-        made = back_up(load_service_settings(config).data_dir, config, destination)
+        made = back_up(load_service_settings(config).data_dir, config, block)
     if as_json:
         print_json(asdict(made) | {"file": str(made.file)})
         return
@@ -42,8 +42,8 @@ def restore(
     as_json: JsonFlag = False,
 ) -> None:
     """Put a backup in place, keeping what it replaces."""
-    from edgetune.service.config import load_service_settings
-    from edgetune.service.restore import restore
+    from edgetune.service.config.loader import load_service_settings
+    from edgetune.service.storage.backup_restore import restore
 
     with reported():
         done = restore(load_service_settings(config).data_dir, file, shell_user())

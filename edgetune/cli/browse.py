@@ -10,10 +10,10 @@ from edgetune.cli.commissioning import DEFAULT_CONFIG
 from edgetune.cli.output import Exit, JsonFlag, fail, print_json
 
 if TYPE_CHECKING:
-    from edgetune.plc.opcua.endpoint import OpcUaEndpoint
-    from edgetune.plc.opcua.listing import Listing, Variable
-    from edgetune.plc.opcua.tag import OpcUaTag
-    from edgetune.plc.schema import Profile
+    from edgetune.plc.controllers.schema import Profile
+    from edgetune.plc.links.opcua.endpoint import OpcUaEndpoint
+    from edgetune.plc.links.opcua.listing import Listing, Variable
+    from edgetune.plc.links.opcua.tag import OpcUaTag
 
 app = typer.Typer()
 
@@ -36,10 +36,10 @@ def browse(
     """List an OPC UA server's tags, and draft the loops it recognises. Writes nothing."""
     import asyncio
 
-    from edgetune.plc.faults import ConfigError
-    from edgetune.plc.link import LinkDown
-    from edgetune.plc.opcua.browse import browse as walk
-    from edgetune.plc.opcua.listing import NoSuchNode
+    from edgetune.plc.config_issues import ConfigError
+    from edgetune.plc.links.link import LinkDown
+    from edgetune.plc.links.opcua.browse import browse as walk
+    from edgetune.plc.links.opcua.listing import NoSuchNode
 
     by_url = "://" in server
     try:
@@ -55,8 +55,8 @@ def browse(
 
 
 def _by_url(url: str, config: Path | None) -> tuple["OpcUaEndpoint", Mapping[str, "Profile"]]:
-    from edgetune.plc.opcua.endpoint import OpcUaEndpoint
-    from edgetune.plc.profile import load_profiles
+    from edgetune.plc.controllers.profile import load_profiles
+    from edgetune.plc.links.opcua.endpoint import OpcUaEndpoint
 
     if config:
         fail("with --config, give the PLC's name rather than its URL")
@@ -68,12 +68,12 @@ def _by_url(url: str, config: Path | None) -> tuple["OpcUaEndpoint", Mapping[str
 
 def _configured(name: str, config: Path | None) -> tuple["OpcUaEndpoint", Mapping[str, "Profile"]]:
     """Reads no loop's table: browsing is how those come to be written."""
-    from edgetune.plc.endpoints import parse_endpoint
-    from edgetune.plc.faults import ConfigError
-    from edgetune.plc.opcua.endpoint import OpcUaEndpoint
-    from edgetune.plc.profile import load_profiles
-    from edgetune.service.config import load_service_settings
-    from edgetune.service.config_file import read_document
+    from edgetune.plc.config_issues import ConfigError
+    from edgetune.plc.controllers.profile import load_profiles
+    from edgetune.plc.links.endpoints import parse_endpoint
+    from edgetune.plc.links.opcua.endpoint import OpcUaEndpoint
+    from edgetune.service.config.loader import load_service_settings
+    from edgetune.service.config.toml_file import read_document
 
     if not (config or DEFAULT_CONFIG.exists()):
         fail("expected an opc.tcp:// URL, or a PLC's name and --config")
@@ -95,8 +95,8 @@ def _configured(name: str, config: Path | None) -> tuple["OpcUaEndpoint", Mappin
 
 
 def _start(under: str | None) -> "OpcUaTag | None":
-    from edgetune.plc.faults import ConfigError
-    from edgetune.plc.opcua.tag import OpcUaTag
+    from edgetune.plc.config_issues import ConfigError
+    from edgetune.plc.links.opcua.tag import OpcUaTag
 
     try:
         return None if under is None else OpcUaTag.parse(under)
@@ -107,7 +107,7 @@ def _start(under: str | None) -> "OpcUaTag | None":
 def _show(
     listing: "Listing", profiles: Mapping[str, "Profile"], url: str, plc: str | None, as_json: bool
 ) -> None:
-    from edgetune.plc.opcua.suggest import draft, quoted, suggest
+    from edgetune.plc.suggest import draft, quoted, suggest
 
     loops = suggest(listing.variables, profiles)
     tables = [draft(loop, plc or _BY_URL) for loop in loops]

@@ -10,7 +10,7 @@ from edgetune.identify.methods import Method
 from edgetune.tuning.goal import PRESETS, Aim, Terms
 
 if TYPE_CHECKING:
-    from edgetune.service.documents import Wishes
+    from edgetune.service.documents import TuningOptions
 
 ControllerOption = Annotated[Terms, typer.Option("--controller", case_sensitive=False)]
 ExperimentOption = Annotated[Literal["relay", "step", "setpoint"] | None, typer.Option()]
@@ -39,11 +39,11 @@ def wishes_from(
     aim: Aim = Aim.LOAD,
     overshoot: float = 10.0,
     closed_loop_time: float | None = None,
-) -> "Wishes":
+) -> "TuningOptions":
     from pydantic import ValidationError
 
-    from edgetune.plc.faults import faults_of
-    from edgetune.service.documents import Wishes
+    from edgetune.plc.config_issues import issues_of
+    from edgetune.service.documents import TuningOptions
 
     wishes = {
         "controller": controller,
@@ -54,6 +54,6 @@ def wishes_from(
         "max_op_noise": None if max_op_noise == math.inf else max_op_noise,
     }
     try:
-        return Wishes.model_validate(wishes)
+        return TuningOptions.model_validate(wishes)
     except ValidationError as error:
-        fail("; ".join(f"--{f.key.replace('_', '-')}: {f.problem}" for f in faults_of(error)))
+        fail("; ".join(f"--{f.key.replace('_', '-')}: {f.problem}" for f in issues_of(error)))

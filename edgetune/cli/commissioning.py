@@ -12,7 +12,8 @@ from edgetune.cli.output import ConfigOption, Exit, JsonFlag, console, fail, pri
 if TYPE_CHECKING:
     from edgetune.control.pid import Pid
     from edgetune.service.commissioning import LoopReport, Report
-    from edgetune.service.config import Config, Loop
+    from edgetune.service.config.loader import Config
+    from edgetune.service.config.loop import Loop
 
 app = typer.Typer()
 
@@ -56,8 +57,8 @@ def check(
     import logging
 
     from edgetune.service import commissioning
-    from edgetune.service.config import load_config
-    from edgetune.service.logs import configure_logging
+    from edgetune.service.config.loader import load_config
+    from edgetune.service.runtime.logs import configure_logging
 
     if math.isnan(listen):
         fail("--listen: expected a number of seconds")

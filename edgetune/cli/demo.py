@@ -12,7 +12,7 @@ from edgetune.cli.failures import reported
 from edgetune.cli.output import Exit, JsonFlag, console, print_json
 
 if TYPE_CHECKING:
-    from edgetune.service.config import Config
+    from edgetune.service.config.loader import Config
 
 app = typer.Typer()
 
@@ -39,7 +39,7 @@ def demo(
     import asyncio
     import logging
 
-    from edgetune.service.logs import configure_logging
+    from edgetune.service.runtime.logs import configure_logging
 
     configure_logging(logging.WARNING)
     console(stderr=True).print("Starting two simulated PLCs and the service...")
@@ -64,9 +64,9 @@ def _plant(port: int, probation: float) -> Iterator[tuple["Config", str]]:
     from importlib import import_module
     from tempfile import TemporaryDirectory
 
-    from edgetune.service import audit, users
-    from edgetune.service.config import parse_config
-    from edgetune.service.database import connect, transaction
+    from edgetune.service.config.loader import parse_config
+    from edgetune.service.storage import audit, users
+    from edgetune.service.storage.database import connect, transaction
     from edgetune_sim.client import Simulator
     from edgetune_sim.servers.spec import read_rig
 

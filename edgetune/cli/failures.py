@@ -8,7 +8,7 @@ from edgetune.cli.output import Exit, fail
 
 @contextmanager
 def reported() -> Iterator[None]:
-    from edgetune.plc.faults import ConfigError
+    from edgetune.plc.config_issues import ConfigError
     from edgetune.service.errors import Invalid, ServiceError
 
     try:

@@ -11,8 +11,8 @@ import typer
 from edgetune.cli.output import Exit, JsonFlag, console, fail, print_json
 
 if TYPE_CHECKING:
-    from edgetune.plc.notation import Notation
-    from edgetune.plc.profile import Profile
+    from edgetune.plc.controllers.notation import Notation
+    from edgetune.plc.controllers.profile import Profile
 
 app = typer.Typer()
 
@@ -51,8 +51,8 @@ def profiles(
 
 
 def _load(folders: list[Path] | None) -> Mapping[str, "Profile"]:
-    from edgetune.plc.faults import ConfigError
-    from edgetune.plc.profile import load_profiles
+    from edgetune.plc.config_issues import ConfigError
+    from edgetune.plc.controllers.profile import load_profiles
 
     try:
         return load_profiles(folders or ())
@@ -153,7 +153,7 @@ def convert(
 ) -> None:
     """Keep the gain and the zeros. Each block keeps its own filter and setpoint weights."""
     from edgetune.control.pid import Pid
-    from edgetune.plc.protocol import Unusable
+    from edgetune.plc.controllers.interface import Unusable
 
     known = _load(folders)
     old = _notation("--from", source, loop, known, -1 if loop.op_raises_pv is False else 1)
@@ -190,9 +190,9 @@ def convert(
 def _notation(
     option: str, text: str, loop: Loop, known: Mapping[str, "Profile"], sign: int
 ) -> "Notation":
-    from edgetune.plc.faults import ConfigError
-    from edgetune.plc.notation import notation_for
-    from edgetune.plc.protocol import Span
+    from edgetune.control.span import Span
+    from edgetune.plc.config_issues import ConfigError
+    from edgetune.plc.controllers.notation import notation_for
 
     pv_span, op_span = Span(*(loop.pv_range or (0, 100))), Span(*loop.op_range)
     for flag, span in (("--pv-range", pv_span), ("--op-range", op_span)):

@@ -25,9 +25,9 @@ app.add_typer(trail, name="audit")
 
 @contextmanager
 def database(config: Path, *, create: bool = False) -> Iterator["Connection"]:
-    from edgetune.service.config import load_service_settings
-    from edgetune.service.database import FILE_NAME, connect
-    from edgetune.service.salvage import on_record
+    from edgetune.service.config.loader import load_service_settings
+    from edgetune.service.storage.database import FILE_NAME, connect
+    from edgetune.service.storage.salvage import on_record
 
     with reported():
         folder = load_service_settings(config).data_dir
@@ -54,8 +54,8 @@ def add_user(
     as_json: JsonFlag = False,
 ) -> None:
     """Add a user, and print their token as the last line."""
-    from edgetune.service import users
-    from edgetune.service.database import transaction
+    from edgetune.service.storage import users
+    from edgetune.service.storage.database import transaction
 
     with database(config, create=True) as db, transaction(db):
         token = users.add(db, name, users.Role(role), shell_user())
@@ -69,7 +69,7 @@ def add_user(
 @user.command("list")
 def list_users(config: ConfigOption, as_json: JsonFlag = False) -> None:
     """List the users, revoked ones too."""
-    from edgetune.service import users
+    from edgetune.service.storage import users
 
     with database(config, create=True) as db:
         listing = users.listing(db)
@@ -84,8 +84,8 @@ def list_users(config: ConfigOption, as_json: JsonFlag = False) -> None:
 @user.command("revoke")
 def revoke_user(name: str, config: ConfigOption, as_json: JsonFlag = False) -> None:
     """Stop a user's token from working, at once."""
-    from edgetune.service import users
-    from edgetune.service.database import transaction
+    from edgetune.service.storage import users
+    from edgetune.service.storage.database import transaction
 
     with database(config) as db, transaction(db):
         revoked = users.revoke(db, name, shell_user())
@@ -100,7 +100,7 @@ def export_trail(config: ConfigOption, as_json: JsonFlag = False) -> None:
     """Print the whole trail as CSV, oldest first."""
     import io
 
-    from edgetune.service import audit
+    from edgetune.service.storage import audit
 
     with database(config) as db:
         if as_json:
@@ -114,7 +114,7 @@ def export_trail(config: ConfigOption, as_json: JsonFlag = False) -> None:
 @trail.command("verify")
 def verify_trail(config: ConfigOption, as_json: JsonFlag = False) -> None:
     """Check that no entry was altered or removed, and print the newest hash."""
-    from edgetune.service import audit
+    from edgetune.service.storage import audit
 
     with database(config) as db:
         verdict = audit.verify(db)

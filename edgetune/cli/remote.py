@@ -71,7 +71,7 @@ def tune(
     from edgetune.service.errors import ServiceError
 
     wishes = choices.wishes_from(controller, ms, max_op_noise, aim, overshoot, closed_loop_time)
-    wishes = wishes.but(method=method)
+    wishes = wishes.replace(method=method)
     with _connected(url, token, ca) as client:
         job = client.start(loop, {**wishes.model_dump(mode="json"), "experiment": experiment})
         try:

@@ -14,8 +14,8 @@ def serve(config: ConfigOption) -> None:
     import asyncio
     import gc
 
-    from edgetune.service.config import load_config
-    from edgetune.service.logs import configure_logging
+    from edgetune.service.config.loader import load_config
+    from edgetune.service.runtime.logs import configure_logging
 
     with reported():
         gc.disable()  # all that is loaded here stays, and sweeping it would only slow the start

@@ -11,8 +11,8 @@ from edgetune.cli.output import JsonFlag, fail, print_json
 from edgetune.tuning.goal import Aim, Terms
 
 if TYPE_CHECKING:
-    from edgetune.service.config import Config
-    from edgetune.service.documents import Wishes
+    from edgetune.service.config.loader import Config
+    from edgetune.service.documents import TuningOptions
     from edgetune_sim.cases import Case, Trial
 
 Result = dict[str, Any]
@@ -46,7 +46,7 @@ def simulate(
 
 
 def _read(path: Path) -> list["Case"]:
-    from edgetune.plc.faults import ConfigError
+    from edgetune.plc.config_issues import ConfigError
     from edgetune_sim.cases import BadCase, Trial, read_cases
 
     try:
@@ -67,7 +67,7 @@ def _read(path: Path) -> list["Case"]:
 
 
 def _site(case: "Case", trial: "Trial") -> "Config":
-    from edgetune.plc.simulated import SimulatedEndpoint
+    from edgetune.plc.links.simulated import SimulatedEndpoint
     from edgetune.service.simulation import config_for
 
     return config_for(SimulatedEndpoint(trial.plc), {"loop": case.site()})
@@ -80,7 +80,7 @@ def _in_parallel(
     import os
     from concurrent.futures import ProcessPoolExecutor
 
-    from edgetune.service.worker import prepare_child
+    from edgetune.service.analysis.worker import prepare_child
 
     count = min(workers or os.cpu_count() or 1, len(cases))
     if count == 1:
@@ -93,15 +93,15 @@ def _in_parallel(
         pool.shutdown(cancel_futures=True)
 
 
-def run_case(case: "Case", experiment: str | None, wishes: "Wishes") -> Result:
+def run_case(case: "Case", experiment: str | None, wishes: "TuningOptions") -> Result:
     import logging
     from dataclasses import asdict
 
     from edgetune.experiments.protocol import Kind
     from edgetune.service.documents import State
-    from edgetune.service.logs import configure_logging
+    from edgetune.service.runtime.logs import configure_logging
+    from edgetune.service.runtime.virtual_time import run_in_virtual_time
     from edgetune.service.simulation import run_job
-    from edgetune.service.virtual_time import run_in_virtual_time
     from edgetune_sim.cases import Trial
 
     configure_logging(logging.WARNING)

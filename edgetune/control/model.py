@@ -40,4 +40,4 @@ class Estimate:
     as_of: float  # time of the last sample used
     model: Model
     ultimate: Ultimate | None
-    pinned: bool  # more data would not change the tuning enough to matter
+    sufficient: bool  # more data would not change the tuning enough to matter

@@ -3,7 +3,7 @@
 import numpy as np
 
 from edgetune.control.responses import Response
-from edgetune.experiments.protocol import Command, Experiment, Limits, Phase, Setup, Unfit
+from edgetune.experiments.protocol import Command, Experiment, Limits, NotReady, Phase, Setup
 
 ROOM_USED = 0.5  # the rest is for noise, disturbances and the model's error
 LEAST_STEP = 3  # deviations of the noise
@@ -13,7 +13,7 @@ BASELINE = 10  # samples before the step
 def size_step(limits: Limits, sp: float, op: float, unit: Response, noise: float) -> float:
     """A step that, with the step back, is predicted to stay well inside the limits.
 
-    `unit` is the predicted response to a step of one. Raises Unfit.
+    `unit` is the predicted response to a step of one. Raises NotReady.
     """
 
     def most(direction: int) -> float:
@@ -26,7 +26,9 @@ def size_step(limits: Limits, sp: float, op: float, unit: Response, noise: float
 
     direction = max((1, -1), key=most)
     if most(direction) <= LEAST_STEP * noise:
-        raise Unfit("the limits leave no room for a setpoint step that would show above the noise")
+        raise NotReady(
+            "the limits leave no room for a setpoint step that would show above the noise"
+        )
     return direction * most(direction)
 
 

@@ -7,8 +7,9 @@ from itertools import pairwise
 from statistics import fmean, median
 
 from edgetune.control.record import Sample
+from edgetune.diagnosis.sensor import FrozenSensorCheck, LimitCheck
 from edgetune.experiments.protocol import Command, Setup, Trip
-from edgetune.experiments.symptoms import Answer, Freeze, Outside
+from edgetune.experiments.symptoms import ResponseCheck
 
 SENSOR_RANGE = (-5.0, 105.0)  # % of span; a live transmitter reads a little past its ends
 LOOK_AHEAD = 3  # samples: the time that a hand-back takes
@@ -23,11 +24,11 @@ class Guard:
         self._setup = setup
         self._limits = limits = setup.limits
         self._recent: deque[Sample] = deque(maxlen=5)
-        self._out_of_range = Outside(SENSOR_RANGE)
-        self._pv_outside = Outside(limits.pv)
-        self._op_outside = Outside(limits.op)
-        self._freeze = Freeze()
-        self._answer = Answer(setup)
+        self._out_of_range = LimitCheck(SENSOR_RANGE)
+        self._pv_outside = LimitCheck(limits.pv)
+        self._op_outside = LimitCheck(limits.op)
+        self._freeze = FrozenSensorCheck()
+        self._answer = ResponseCheck(setup)
         self._outputs: deque[tuple[float, float]] = deque()  # (when sent, value)
         self._strays = 0
         self._moved_setpoint = False

@@ -9,7 +9,7 @@ from scipy.linalg import solve_triangular, toeplitz
 
 from edgetune.control.model import Floats
 from edgetune.control.pid import Pid
-from edgetune.experiments.forecast import Forecast
+from edgetune.experiments.prediction.forecast import Forecast
 from edgetune.experiments.protocol import Phase
 from edgetune.experiments.rig import Moves, Rig
 

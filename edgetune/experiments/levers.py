@@ -10,9 +10,9 @@ import numpy as np
 
 from edgetune.control.pid import Pid
 from edgetune.control.record import Sample
+from edgetune.control.signals import scatter
 from edgetune.experiments.listening import Rest
 from edgetune.experiments.protocol import Setup
-from edgetune.experiments.signals import scatter
 
 OP_MARGIN = 0.03  # of the room: a tag's rounding must not carry the output past a limit
 SP_REACH = 0.9  # of the room between the setpoint and a PV limit

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgetune.control.record import Sample
-from edgetune.experiments.protocol import Command, Observation, Phase, Setup, Unfit
-from edgetune.experiments.signals import inliers
+from edgetune.control.signals import inliers
+from edgetune.experiments.protocol import Command, NotReady, Observation, Phase, Setup
 
 LEAST_SAMPLES = 17
 LEAST_SCANS = 10
@@ -38,7 +38,7 @@ class Rest:
 
 
 def listen(setup: Setup) -> Generator[Command, Observation, Rest]:
-    """Leave the loop alone until its rest is known. Raises Unfit if it cannot be tested."""
+    """Leave the loop alone until its rest is known. Raises NotReady if it cannot be tested."""
     needed = _samples_needed(setup)
     samples: list[Sample] = []
     window = review_at = needed
@@ -59,7 +59,7 @@ def listen(setup: Setup) -> Generator[Command, Observation, Rest]:
             _check_output(setup, rest)
             return rest
         elif sample.time > PATIENCE * setup.limits.max_duration:
-            raise Unfit(
+            raise NotReady(
                 f"The PV is not calm: it moved {abs(rest.trend):.1f} % of span in "
                 f"{sample.time - rest.samples[0].time:.0f} s with no test running. "
                 "Wait for the loop to settle."
@@ -112,13 +112,13 @@ def _pv_room(setup: Setup, pv: float) -> float:
 def _check_start(setup: Setup, sample: Sample) -> None:
     low, high = setup.limits.pv
     if not low <= sample.pv <= high:
-        raise Unfit(
+        raise NotReady(
             f"The PV, at {sample.pv:.1f} % of span, is outside its limits of {low:.4g} to "
             f"{high:.4g} %. Bring it inside them, or change the limits."
         )
     listening = _samples_needed(setup) * setup.sample_time
     if 3 * listening > setup.limits.max_duration:
-        raise Unfit(
+        raise NotReady(
             f"The time limit of {setup.limits.max_duration:g} s is too short: listening alone "
             f"takes {listening:g} s. Raise max_duration, or sample faster."
         )
@@ -128,12 +128,12 @@ def _check_pv(setup: Setup, rest: Rest) -> None:
     low, high = setup.limits.pv
     room = _pv_room(setup, rest.pv)
     if room < LEAST_PV_ROOM * (high - low):
-        raise Unfit(
+        raise NotReady(
             f"The PV, at {rest.pv:.1f} % of span, is too near its limits of {low:.4g} to "
             f"{high:.4g} %. Move the setpoint toward their middle, or widen them."
         )
     if room < NOISE_ROOM * rest.noise:
-        raise Unfit(
+        raise NotReady(
             f"The PV is not calm enough: it varies by {rest.noise:.2g} % of span with only "
             f"{room:.2g} % to its nearer limit. Calm the loop, filter the PV or widen the limits."
         )
@@ -142,12 +142,12 @@ def _check_pv(setup: Setup, rest: Rest) -> None:
 def _check_output(setup: Setup, rest: Rest) -> None:
     low, high = setup.limits.op
     if not low <= rest.last.op <= high:
-        raise Unfit(
+        raise NotReady(
             f"The output, at {rest.last.op:.1f} % of span, is outside its limits of {low:.4g} to "
             f"{high:.4g} %. Change the limits to suit this operating point."
         )
     if max(high - rest.op, rest.op - low) < LEAST_OP_ROOM:
-        raise Unfit(
+        raise NotReady(
             f"The output has no room to move between its limits of {low:.4g} and {high:.4g} % "
             "of span. Widen them."
         )

@@ -26,8 +26,8 @@ class Round:
 def run(rig: Rig, rounds: Sequence[Round]) -> Moves[tuple[str, ...]]:
     """Follow a probe with as many rounds as are needed. Returns the warnings."""
 
-    def pinned() -> bool:
-        return rig.estimate is not None and rig.estimate.pinned
+    def sufficient() -> bool:
+        return rig.estimate is not None and rig.estimate.sufficient
 
     def unanswered() -> bool:
         return rig.estimate is None and len(rig.strokes) > UNANSWERED_STROKES
@@ -43,12 +43,12 @@ def run(rig: Rig, rounds: Sequence[Round]) -> Moves[tuple[str, ...]]:
         for depth in strokes.depths:
             side = -side
             rig.progress += (0.95 - rig.progress) / 3
-            yield from stroke.make(rig, Stroke(side, depth, strokes.lingers), pinned)
-            if pinned() or rig.must_end or (strokes.watched and unanswered()):
+            yield from stroke.make(rig, Stroke(side, depth, strokes.lingers), sufficient)
+            if sufficient() or rig.must_end or (strokes.watched and unanswered()):
                 break
-        if pinned() or rig.must_end or unanswered():
+        if sufficient() or rig.must_end or unanswered():
             break
-    cut_short = rig.out_of_time and not pinned()
+    cut_short = rig.out_of_time and not sufficient()
     rig.ask_for_estimates([])
     yield from go_home(rig)
     return _warnings(rig, cut_short)

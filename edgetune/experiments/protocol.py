@@ -1,6 +1,6 @@
 """What passes between an experiment, its guard and the engine that runs them."""
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -66,6 +66,23 @@ class Command:
     progress: float = 0.0  # a guess from 0 to 1, for display
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Request:
+    """Slow arithmetic, for another process. The loop stays as it was last commanded.
+
+    `work` is pickled at some later time, so it must not change. A new request cancels the last.
+    """
+
+    work: Callable[[], object]
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    """Of the newest request. Any number of samples may have come since that was made."""
+
+    value: object
+
+
 # Primed with next(), whose command is not acted on; then sent every sample. It returns its
 # warnings, upon which the engine hands the loop back. It may raise Trip or Unfit.
 Experiment = Generator[Command, Observation, tuple[str, ...]]
@@ -75,5 +92,5 @@ class Trip(Exception):
     """The test must stop now. The message tells an operator why."""
 
 
-class Unfit(Exception):
+class NotReady(Exception):
     """The loop is in no state to be tested. The message says what to change."""

@@ -6,11 +6,11 @@ from collections.abc import Generator, Iterable
 from typing import TypeVar
 
 from edgetune.control.model import Estimate
-from edgetune.experiments.forecast import Forecast, Forecaster
+from edgetune.control.signals import Despiker
 from edgetune.experiments.levers import Lever
 from edgetune.experiments.listening import Rest
+from edgetune.experiments.prediction.forecast import Forecast, Forecaster
 from edgetune.experiments.protocol import Command, Observation, Phase, Setup
-from edgetune.experiments.signals import Despiker
 
 _Result = TypeVar("_Result")
 Moves = Generator[Command, Observation, _Result]

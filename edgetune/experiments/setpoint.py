@@ -8,7 +8,7 @@ from edgetune.experiments.levers import SetpointLever
 from edgetune.experiments.listening import listen
 from edgetune.experiments.probe import CLIMB, probe
 from edgetune.experiments.programme import Round, run
-from edgetune.experiments.protocol import Experiment, Setup, Unfit
+from edgetune.experiments.protocol import Experiment, NotReady, Setup
 from edgetune.experiments.rig import Rig
 
 FIRST_STEP = 0.3  # of the PV's room: a loop round an unstable plant may overshoot twofold
@@ -23,7 +23,7 @@ ROUNDS = (
 
 def setpoint(setup: Setup) -> Experiment:
     if not setup.automatic:
-        raise Unfit(
+        raise NotReady(
             "A setpoint test needs the loop in automatic. Put it there, or choose another test."
         )
     rest = yield from listen(setup)
@@ -39,12 +39,12 @@ def setpoint(setup: Setup) -> Experiment:
 def _check(rig: Rig, lever: SetpointLever) -> None:
     low, high = rig.setup.limits.pv
     if not low < rig.rest.last.sp < high:
-        raise Unfit(
+        raise NotReady(
             f"The setpoint, at {rig.rest.last.sp:.1f} % of span, is outside the PV's limits of "
             f"{low:.4g} to {high:.4g} %. Bring it inside them, or change the limits."
         )
     if lever.headroom(rig.lead) <= 0 or lever.reach(rig.lead) <= 1.5 * rig.hysteresis:
-        raise Unfit(
+        raise NotReady(
             "No setpoint move that stands out of the noise would keep the controller's output "
             "inside its limits. Widen them, lower the gain, or run a relay test."
         )

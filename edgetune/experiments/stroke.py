@@ -8,7 +8,7 @@ from statistics import median
 import numpy as np
 
 from edgetune.control.model import Floats
-from edgetune.experiments.forecast import Forecast
+from edgetune.experiments.prediction.forecast import Forecast
 from edgetune.experiments.protocol import Phase
 from edgetune.experiments.rig import Moves, Rig
 

@@ -3,72 +3,17 @@
 import math
 from array import array
 from collections import deque
-from itertools import pairwise
 from statistics import fmean, median
 
 from edgetune.control.record import Sample
+from edgetune.control.signals import Despiker, scatter
 from edgetune.experiments.protocol import Setup, Trip
-from edgetune.experiments.signals import Despiker, scatter
 
-FROZEN_SAMPLES = 10
 SILENT_SHARE = 1 / 3  # of the time limit: no test could finish after so late an answer
 WRONG_WAY_SHARE = 0.6  # of the PV's room: too far to wait and see if it is an inverse response
 
 
-class Outside:
-    """Tells a signal that has left its bounds from one isolated spike."""
-
-    def __init__(self, bounds: tuple[float, float]) -> None:
-        self._low, self._high = bounds
-        self._was_outside = False
-
-    def confirms(self, value: float) -> bool:
-        outside = not self._low <= value <= self._high
-        confirmed = outside and self._was_outside
-        self._was_outside = outside
-        return confirmed
-
-    def describe(self, value: float) -> str:
-        side, limit = ("upper", self._high) if value > self._high else ("lower", self._low)
-        return f"its {side} limit of {limit:.4g} % of span"
-
-
-class Freeze:
-    """Tells a PV that had noise and stopped from one that is coarse, quiet or slowly updated."""
-
-    def __init__(self) -> None:
-        self._last: float | None = None
-        self._changes: deque[float] = deque(maxlen=12)
-        self._finest = math.inf
-        self._still = 0
-        self._longest_still = 0
-        self._had_noise = False
-
-    def confirms(self, pv: float) -> bool:
-        if pv == self._last:
-            self._still += 1
-            return self._had_noise and self._still >= FROZEN_SAMPLES + 5 * self._longest_still
-        if self._last is not None:
-            self._note(pv - self._last)
-        self._last = pv
-        return False
-
-    def _note(self, change: float) -> None:
-        self._longest_still = max(self._longest_still, self._still)
-        self._still = 0
-        if self._had_noise:
-            return
-        self._finest = min(self._finest, abs(change))
-        self._changes.append(change)
-        # Flicker between two neighbouring readings is not noise: it ends when the PV moves on.
-        reversals = sum(
-            before * after < 0 and abs(after) > 1.5 * self._finest
-            for before, after in pairwise(self._changes)
-        )
-        self._had_noise = reversals >= 4
-
-
-class Answer:
+class ResponseCheck:
     """Follows the PV from the first move until it has clearly gone the way it was pushed, and
     from then on for deafness."""
 
@@ -82,7 +27,7 @@ class Answer:
         self._moves = array("d")
         self._next_review = 16
         self._answered = False
-        self._deafness: Deafness | None = None
+        self._deafness: LostResponseCheck | None = None
 
     def watch(self, sample: Sample, testing: bool) -> None:
         pv = self._despike(sample.pv)
@@ -90,7 +35,7 @@ class Answer:
             self._before.append(sample)
         elif self._before:
             rest = self._rest or self._settle_rest()
-            self._deafness = self._deafness or Deafness(self._setup, rest, self._noise)
+            self._deafness = self._deafness or LostResponseCheck(self._setup, rest, self._noise)
             self._deafness.watch(sample.time, pv, sample.op)
             if not self._answered:
                 self._follow(sample, pv, rest)
@@ -138,7 +83,7 @@ class Answer:
         return min(sixths) > 0.9 * max(sixths) and sixths[-1] > 0.97 * max(sixths)
 
 
-class Deafness:
+class LostResponseCheck:
     """Tells a PV that has stopped answering, as when the valve sticks in the middle of a test.
 
     The PV's first clear move shows how large a push it needs, and how long it takes. It is deaf

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from typing import TypeVar
 from urllib.parse import SplitResult, urlsplit
 
-from edgetune.plc.faults import ConfigError, Fault
+from edgetune.plc.config_issues import ConfigError, ConfigIssue
 
 Word = TypeVar("Word", bound=str)
 
@@ -17,14 +17,14 @@ class Keys:
     def __init__(self, table: Mapping[str, object]) -> None:
         self._table = table
         self._known: set[str] = set()
-        self._faults: list[Fault] = []
+        self._faults: list[ConfigIssue] = []
 
     def __contains__(self, key: str) -> bool:
         return key in self._table
 
     def fault(self, key: str, problem: str) -> None:
         self._known.add(key)
-        self._faults.append(Fault(key, problem))
+        self._faults.append(ConfigIssue(key, problem))
 
     def require(self, key: str, expected: str) -> None:
         if key not in self:
@@ -78,7 +78,7 @@ class Keys:
             if key not in self._known:
                 near = get_close_matches(key, self._known, n=1)
                 hint = f"did you mean {near[0]}?" if near else f"expected {self._listing()}"
-                self._faults.append(Fault(key, f"unknown key; {hint}"))
+                self._faults.append(ConfigIssue(key, f"unknown key; {hint}"))
         if self._faults:
             raise ConfigError(self._faults)
 

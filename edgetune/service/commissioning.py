@@ -7,23 +7,24 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from edgetune.control.pid import Pid
+from edgetune.diagnosis.profile_match import mismatch
 from edgetune.identify.symptoms import FEW_SAMPLES
-from edgetune.plc.datatypes import DataType
-from edgetune.plc.faults import Fault
-from edgetune.plc.link import Link, LinkDown, Tag
-from edgetune.plc.modbus.tag import ModbusTag
-from edgetune.plc.opcua.tag import OpcUaTag
-from edgetune.plc.protocol import Mode, Plan, Unusable, Write
-from edgetune.plc.verification import mismatch
-from edgetune.service import checks
-from edgetune.service.config import Config, Loop, copied_tags
-from edgetune.service.crosscheck import record_of
+from edgetune.plc.config_issues import ConfigIssue
+from edgetune.plc.controllers.interface import Mode, Plan, Unusable, Write
+from edgetune.plc.links.datatypes import DataType
+from edgetune.plc.links.link import Link, LinkDown, Tag
+from edgetune.plc.links.modbus.tag import ModbusTag
+from edgetune.plc.links.opcua.tag import OpcUaTag
+from edgetune.service.acquisition.cache_signs import RefreshRate
+from edgetune.service.acquisition.connection import PlcConnection, Poll
+from edgetune.service.acquisition.loop_io import LoopIO
+from edgetune.service.actions import preconditions
+from edgetune.service.actions.profile_check import record_of
+from edgetune.service.config.loader import Config
+from edgetune.service.config.loop import Loop, copied_tags
 from edgetune.service.documents import finite
-from edgetune.service.faceplate import Faceplate
-from edgetune.service.metrics import Metrics
-from edgetune.service.refresh import RefreshRate
-from edgetune.service.station import Poll, Station
-from edgetune.service.tasks import now
+from edgetune.service.runtime.metrics import Metrics
+from edgetune.service.runtime.tasks import now
 
 QUANTITIES = ("pv", "sp", "op", "manual_op", "p", "i", "d", "heartbeat")
 OVER_RANGE = 0.05  # of the span, which a live transmitter may read past its ends
@@ -39,7 +40,7 @@ class LoopReport:
     mode: Mode | None = None
     tuning: Pid | None = None
     round_trip: float | None = None  # seconds, the median for all of the PLC's loops at once
-    faults: list[Fault] = field(default_factory=list)
+    faults: list[ConfigIssue] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
 
@@ -49,8 +50,8 @@ class Report:
     loops: Mapping[str, LoopReport]
 
     @property
-    def faults(self) -> list[Fault]:
-        links = [Fault(f"plcs.{name}", fault) for name, fault in self.links.items() if fault]
+    def faults(self) -> list[ConfigIssue]:
+        links = [ConfigIssue(f"plcs.{name}", fault) for name, fault in self.links.items() if fault]
         loops = [f.under(f"loops.{name}") for name, loop in self.loops.items() for f in loop.faults]
         return links + loops
 
@@ -62,35 +63,35 @@ async def check(config: Config, listen: float) -> Report:
 
     async def check_plc(name: str) -> str | None:
         link = config.plcs[name].link()
-        station = Station(name, link, metrics)
+        connection = PlcConnection(name, link, metrics)
         mine = [loop for loop in config.loops.values() if loop.settings.plc == name]
-        plates = [Faceplate(loop, station) for loop in mine]
-        station.open()
+        ios = [LoopIO(loop, connection) for loop in mine]
+        connection.open()
         try:
-            await station.tried.wait()
-            for plate in plates:
-                await _inspect(plate, link, loops[plate.loop.id])
-            sound = [plate for plate in plates if not loops[plate.loop.id].faults]
+            await connection.tried.wait()
+            for io in ios:
+                await _inspect(io, link, loops[io.loop.id])
+            sound = [io for io in ios if not loops[io.loop.id].faults]
             await asyncio.gather(*(_watch(p, listen, loops[p.loop.id]) for p in sound))
         except LinkDown as error:
             return str(error)
         finally:
-            fault = station.fault
-            await station.close()
+            fault = connection.fault
+            await connection.close()
         return fault
 
     faults = await asyncio.gather(*map(check_plc, config.plcs))
     for loop, role, owner in copied_tags(config.loops.values()):
         problem = f"{loop.addresses[role]}: the loop {owner.id} writes this tag too"
-        loops[loop.id].faults.append(Fault(f"tags.{role}", problem))
+        loops[loop.id].faults.append(ConfigIssue(f"tags.{role}", problem))
     return Report(dict(zip(config.plcs, faults, strict=True)), loops)
 
 
-async def _inspect(plate: Faceplate, link: Link, report: LoopReport) -> None:
-    loop, controller = plate.loop, plate.controller
-    poll = await plate.read()
+async def _inspect(io: LoopIO, link: Link, report: LoopReport) -> None:
+    loop, controller = io.loop, io.controller
+    poll = await io.read()
     report.values = {role: finite(value) for role, value in poll.values.items()}
-    written = _written_roles(plate, poll)
+    written = _written_roles(io, poll)
     whole = {"heartbeat", *(role for role, shown in controller.parameters.items() if shown.whole)}
     for role, tag in controller.tags.items():
         if role in poll.faults:
@@ -102,26 +103,28 @@ async def _inspect(plate: Faceplate, link: Link, report: LoopReport) -> None:
             ]
             if role in written and await link.writable(tag) is False:
                 problems.append("edgetune must write it, and has no write access")
-        report.faults += [Fault(f"tags.{role}", f"{tag}: {problem}") for problem in problems]
+        report.faults += [ConfigIssue(f"tags.{role}", f"{tag}: {problem}") for problem in problems]
     if poll.faults.keys() <= set(QUANTITIES):
-        report.mode = plate.status(poll).mode
+        report.mode = io.status(poll).mode
     if not report.faults:
-        _judge_block(plate, poll, report)
+        _judge_block(io, poll, report)
 
 
-def _judge_block(plate: Faceplate, poll: Poll, report: LoopReport) -> None:
-    loop, controller = plate.loop, plate.controller
+def _judge_block(io: LoopIO, poll: Poll, report: LoopReport) -> None:
+    loop, controller = io.loop, io.controller
     try:
         controller.target(poll.values)
     except Unusable as error:
-        report.faults.append(Fault("controller", str(error)))
+        report.faults.append(ConfigIssue("controller", str(error)))
         return
     tuning = controller.tuning(poll.values)
     report.tuning = controller.pid(tuning, poll.values)
     if tuning and report.tuning is None:
-        report.faults.append(Fault("tags.p", f"{tuning} is no controller in this form and units"))
-    objections = checks.objections(plate, poll, checks.default_experiment(loop))
-    if not loop.limits.pv[0] < plate.status(poll).pv < loop.limits.pv[1]:
+        report.faults.append(
+            ConfigIssue("tags.p", f"{tuning} is no controller in this form and units")
+        )
+    objections = preconditions.objections(io, poll, preconditions.default_experiment(loop))
+    if not loop.limits.pv[0] < io.status(poll).pv < loop.limits.pv[1]:
         objections.append("the PV is outside its limits")
     report.notes += [f"a test could not start now: {objection}" for objection in objections]
     if loop.no_manual:
@@ -130,9 +133,9 @@ def _judge_block(plate: Faceplate, poll: Poll, report: LoopReport) -> None:
         report.notes.append(f"proposals are for entry by hand: {controller.advisory}")
 
 
-def _written_roles(plate: Faceplate, poll: Poll) -> set[str]:
+def _written_roles(io: LoopIO, poll: Poll) -> set[str]:
     """Found by drawing up the plans of a job, none of which is carried out."""
-    controller, roles = plate.controller, {"heartbeat"}
+    controller, roles = io.controller, {"heartbeat"}
     values = {role: 1.0 if role in poll.faults else value for role, value in poll.values.items()}
     status = controller.status(values)
 
@@ -143,7 +146,7 @@ def _written_roles(plate: Faceplate, poll: Poll) -> set[str]:
 
     with suppress(Unusable):
         note(controller.aim(status.sp, values))
-    if not plate.loop.no_manual:
+    if not io.loop.no_manual:
         with suppress(Unusable):
             note(controller.release(values, values | note(controller.take(status.op, values))))
     with suppress(Unusable):
@@ -187,20 +190,20 @@ def _implausible(loop: Loop, role: str, value: float | None) -> Iterator[str]:
         yield f"implausible: {value:.6g} is no value for a tuning parameter"
 
 
-async def _watch(plate: Faceplate, seconds: float, report: LoopReport) -> None:
+async def _watch(io: LoopIO, seconds: float, report: LoopReport) -> None:
     polls: list[Poll] = []
-    period, end = plate.loop.settings.sample_time, now() + seconds
+    period, end = io.loop.settings.sample_time, now() + seconds
     every = min(period, seconds / LEAST_POLLS)
-    with plate.station.feed(plate.live_tags, every) as feed:
+    with io.connection.subscribe(io.live_tags, every) as feed:
         while len(polls) < LEAST_POLLS or now() < end:
             polls.append(await feed.next())
     report.round_trip = trip = statistics.median(poll.answered - poll.asked for poll in polls)
     times = f"a poll takes {1000 * trip:.0f} ms, and sample_time is {1000 * period:g} ms"
     if trip > period:
-        report.faults.append(Fault("sample_time", f"too short for the link: {times}"))
+        report.faults.append(ConfigIssue("sample_time", f"too short for the link: {times}"))
     elif trip > period / 3:
         report.notes.append(f"there is little time left for writes: {times}")
-    rate = RefreshRate(max(every, plate.controller.scan_time), every)
+    rate = RefreshRate(max(every, io.controller.scan_time), every)
     for poll in polls:
         rate.note(poll.time, poll.values["pv"])
     if refresh := rate.period:
@@ -208,15 +211,15 @@ async def _watch(plate: Faceplate, seconds: float, report: LoopReport) -> None:
             f"the tags refresh only about every {refresh:.2g} s, which suits a loop whose ultimate "
             f"period is {FEW_SAMPLES * refresh:.2g} s or more"
         )
-    if fault := next(filter(None, map(plate.faults, polls)), None):
-        report.faults.append(Fault("tags", f"now and then, {fault}"))
-    elif cause := await asyncio.to_thread(_contradiction, plate, polls, report.tuning):
-        report.faults.append(Fault("controller", cause))
+    if fault := next(filter(None, map(io.faults, polls)), None):
+        report.faults.append(ConfigIssue("tags", f"now and then, {fault}"))
+    elif cause := await asyncio.to_thread(_contradiction, io, polls, report.tuning):
+        report.faults.append(ConfigIssue("controller", cause))
 
 
-def _contradiction(plate: Faceplate, polls: list[Poll], tuning: Pid | None) -> str | None:
+def _contradiction(io: LoopIO, polls: list[Poll], tuning: Pid | None) -> str | None:
     if tuning is None:
         return None
-    assert plate.latest_full is not None
-    target = plate.controller.target(plate.latest_full.values)
-    return mismatch(record_of(plate, polls), tuning, target, plate.loop.pv_span, plate.loop.op_span)
+    assert io.latest_full is not None
+    target = io.controller.target(io.latest_full.values)
+    return mismatch(record_of(io, polls), tuning, target, io.loop.pv_span, io.loop.op_span)

@@ -30,7 +30,7 @@ class Document(BaseModel):
         cache_strings="keys",  # or the parser keeps the id of every job that it has read
     )
 
-    def but(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)
 
 
@@ -62,7 +62,7 @@ class Pending(StrEnum):
     PROBATION = "probation"
 
 
-class Wishes(Document):
+class TuningOptions(Document):
     """What the user wants of the tuning."""
 
     controller: Terms = Terms.PI
@@ -201,7 +201,7 @@ class Timing(Document):
     blur: float = Field(description="How uncertain that leaves the time of an event.")
 
 
-class Basis(Document):
+class BlockSnapshot(Document):
     """The block as the job found it, in the PLC's own units."""
 
     addresses: dict[str, str]
@@ -214,7 +214,7 @@ class Basis(Document):
     timing: Timing | None = None
 
 
-class Site(Document):
+class LoopInfo(Document):
     """The loop's configuration at the time, so that a job can be shown after it changes."""
 
     description: str
@@ -271,7 +271,7 @@ class Job(Document):
     proposal: Proposal | None = None
 
     experiment: Kind | None
-    wishes: Wishes
+    wishes: TuningOptions
     phase: Phase | None = None
     progress: float = Field(0.0, description="From 0 to 1, of the test or the probation.")
     duration: float | None = Field(None, description="Plant time from start to hand-back.")
@@ -285,8 +285,8 @@ class Job(Document):
     rollback_cause: str | None = Field(None, description="Why the tuning must be taken back.")
     displaced: str | None = Field(None, description="The job whose probation this one cut short.")
     probation_over: bool = Field(False, description="There will be no automatic rollback.")
-    site: Site | None = None
-    basis: Basis | None = None
+    site: LoopInfo | None = None
+    basis: BlockSnapshot | None = None
     source: Source | None = None
     started_by: str
     approved_by: str | None = None
@@ -296,7 +296,11 @@ class Job(Document):
 
 
 def new_job(
-    loop: str | None, site: Site | None, experiment: Kind | None, wishes: Wishes, who: str
+    loop: str | None,
+    site: LoopInfo | None,
+    experiment: Kind | None,
+    wishes: TuningOptions,
+    who: str,
 ) -> Job:
     created = datetime.now(UTC)
     return Job(

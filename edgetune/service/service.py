@@ -10,34 +10,38 @@ import structlog
 
 from edgetune.control.pid import Setting
 from edgetune.experiments.protocol import Kind
-from edgetune.plc.endpoints import hold_up
-from edgetune.plc.link import Link
-from edgetune.plc.protocol import Unusable
-from edgetune.service import acknowledgement, checks, documents, journal, store, tape
-from edgetune.service.changeover import Changeover
-from edgetune.service.config import Config, Loop, copied_tags
-from edgetune.service.crosscheck import standing_mismatch
-from edgetune.service.database import Database
-from edgetune.service.desk import Activity, Claim, Desk
-from edgetune.service.documents import TESTING, Job, Pending, State, Study, Wishes, Writes
+from edgetune.plc.controllers.interface import Unusable
+from edgetune.plc.links.endpoints import shared_line_delay
+from edgetune.plc.links.link import Link
+from edgetune.service import documents
+from edgetune.service.acquisition.connection import PlcConnection
+from edgetune.service.acquisition.idle_poll import poll_idle_loops
+from edgetune.service.acquisition.loop_io import LoopIO
+from edgetune.service.actions import preconditions
+from edgetune.service.actions.failures import STOPPING
+from edgetune.service.actions.profile_check import standing_mismatch
+from edgetune.service.analysis.proposal import TargetBlock
+from edgetune.service.analysis.trend_file import by_hand
+from edgetune.service.analysis.worker import AnalysisWorker
+from edgetune.service.config.loader import Config
+from edgetune.service.config.loop import Loop, copied_tags
+from edgetune.service.documents import TESTING, Job, Pending, State, Study, TuningOptions, Writes
 from edgetune.service.errors import Conflict, Forbidden, Invalid, NotFound, Unavailable
-from edgetune.service.faceplate import Faceplate
-from edgetune.service.failures import STOPPING
-from edgetune.service.ledger import Ledger, event
-from edgetune.service.metrics import Metrics
-from edgetune.service.offline import by_hand
-from edgetune.service.proposals import Destination
-from edgetune.service.proposer import Proposer
-from edgetune.service.recovery import Recovery
-from edgetune.service.rounds import make_rounds
-from edgetune.service.runner import Runner
-from edgetune.service.station import Station
-from edgetune.service.tape import Tape
-from edgetune.service.tasks import Tasks
-from edgetune.service.turnstile import Turnstile
-from edgetune.service.uploads import Uploads
-from edgetune.service.verification import begin_verification, predict
-from edgetune.service.worker import Analyst
+from edgetune.service.jobs import acknowledgement
+from edgetune.service.jobs.applying import TuningChange
+from edgetune.service.jobs.cpu_limiter import CpuLimiter
+from edgetune.service.jobs.proposing import Proposer
+from edgetune.service.jobs.recovery import Recovery
+from edgetune.service.jobs.supervisor import Claim, JobTask, LoopSupervisor
+from edgetune.service.jobs.testing import TuningTest
+from edgetune.service.jobs.uploads import Uploads
+from edgetune.service.jobs.verification import begin_verification, predict
+from edgetune.service.runtime.metrics import Metrics
+from edgetune.service.runtime.tasks import Tasks
+from edgetune.service.storage import job_queries, journal, samples
+from edgetune.service.storage.database import Database
+from edgetune.service.storage.job_store import JobStore, audited
+from edgetune.service.storage.samples import SampleBuffer
 
 log = structlog.get_logger()
 
@@ -57,35 +61,35 @@ class Service:
         self,
         config: Config,
         database: Database,
-        analyst: Analyst,
+        worker: AnalysisWorker,
         links: Mapping[str, Link] | None = None,
     ) -> None:
-        self.config, self.analyst = config, analyst
+        self.config, self.worker = config, worker
         self.metrics = Metrics()
-        self.ledger = Ledger(database)
-        self.proposer = Proposer(config.service, self.ledger, analyst)
-        self.uploads = Uploads(config.service, self.ledger, self.proposer)
-        self.turnstile = Turnstile()
+        self.store = JobStore(database)
+        self.proposer = Proposer(config.service, self.store, worker)
+        self.uploads = Uploads(config.service, self.store, self.proposer)
+        self.cpu_limiter = CpuLimiter()
         self.ready = False
         self._activities, self._background = Tasks(), Tasks()
-        self._tapes: dict[str, Tape] = {}  # of tests under way
+        self._tapes: dict[str, SampleBuffer] = {}  # of tests under way
         self._unattached = asyncio.Lock()  # decisions on jobs that have no loop
-        self.stations = {
-            name: Station(
+        self.connections = {
+            name: PlcConnection(
                 name,
                 links[name] if links else plc.link(),
                 self.metrics,
-                singly=plc.protocol == "modbus",
-                hold_up=hold_up(name, config.plcs),
+                one_write_per_request=not plc.capabilities.batched_writes,
+                shared_line_delay=shared_line_delay(name, config.plcs),
             )
             for name, plc in config.plcs.items()
         }
-        self.desks = {
-            name: Desk(
-                Faceplate(loop, self.stations[loop.settings.plc]),
-                self.ledger,
+        self.supervisors = {
+            name: LoopSupervisor(
+                LoopIO(loop, self.connections[loop.settings.plc]),
+                self.store,
                 self._activities,
-                self.turnstile,
+                self.cpu_limiter,
             )
             for name, loop in config.loops.items()
         }
@@ -96,9 +100,9 @@ class Service:
             problem = f"{owner.id} and {loop.id} both write the tag {loop.addresses[role]}"
             problem += "; correct the configuration"
             self.copies = {loop.id: problem, owner.id: problem} | self.copies
-        for desk in self.desks.values():
-            desk.on_idle = partial(self._go_on, desk)
-            desk.disturbed = partial(self._is_disturbed, desk)
+        for supervisor in self.supervisors.values():
+            supervisor.on_idle = partial(self._go_on, supervisor)
+            supervisor.disturbed = partial(self._is_disturbed, supervisor)
         self._measure()
 
     def _measure(self) -> None:
@@ -106,55 +110,61 @@ class Service:
             if job.state not in (*TESTING, State.APPLYING, State.PROBATION):
                 self.metrics.outcomes.labels(job.state).inc()
 
-        self.ledger.listeners.append(count)
+        self.store.listeners.append(count)
         self.metrics.active.set_function(lambda: len(self._active()))
         self.metrics.attention.set_function(lambda: len(self.needing_attention()))
-        self.metrics.writable.set_function(lambda: self.ledger.database.fault is None)
+        self.metrics.writable.set_function(lambda: self.store.database.fault is None)
 
     async def open(self) -> None:
         """Loops that the journal holds are put right, or flagged, before this returns."""
-        await self.ledger.load()
-        for station in self.stations.values():
-            station.open()
+        await self.store.load()
+        for connection in self.connections.values():
+            connection.open()
         for problem in sorted(set(self.copies.values())):
             log.error("two loops share a tag, and take no job", problem=problem)
-        recovery = Recovery(self.ledger, self.desks, self._analyse_again)
+        recovery = Recovery(self.store, self.supervisors, self._analyse_again)
         activities, first_reads = await recovery.begin(), []
-        for name, station in self.stations.items():
-            desks = [desk for desk in self.desks.values() if desk.plate.station is station]
-            check = partial(recovery.check_heartbeats, station, desks)
+        for name, connection in self.connections.items():
+            supervisors = [
+                supervisor
+                for supervisor in self.supervisors.values()
+                if supervisor.io.connection is connection
+            ]
+            check = partial(recovery.check_heartbeats, connection, supervisors)
             first_reads.append(self._background.keep_running(check))
-            batch = 20 if self.config.plcs[name].protocol == "opcua" else 1
-            plates = [desk.plate for desk in desks]
-            self._background.keep_running(partial(make_rounds, station, plates, batch))
-        for loop_id in {job.loop or "" for job in self.ledger.open.values()} & self.desks.keys():
-            self._go_on(self.desks[loop_id])
+            batch = 20 if self.config.plcs[name].capabilities.batched_reads else 1
+            ios = [supervisor.io for supervisor in supervisors]
+            self._background.keep_running(partial(poll_idle_loops, connection, ios, batch))
+        for loop_id in {
+            job.loop or "" for job in self.store.open.values()
+        } & self.supervisors.keys():
+            self._go_on(self.supervisors[loop_id])
         await self._rest({*activities, *self._active()})
         with suppress(TimeoutError):
             async with asyncio.timeout(FIRST_READ_WAIT):
-                for station, read in zip(self.stations.values(), first_reads, strict=True):
-                    await station.tried.wait()
-                    if not station.fault:
+                for connection, read in zip(self.connections.values(), first_reads, strict=True):
+                    await connection.tried.wait()
+                    if not connection.fault:
                         await asyncio.wait([read])
-        self.analyst.start()
+        self.worker.start()
         self._background.keep_running(self._expire_proposals)
         self._background.keep_running(self.uploads.keep_house)
         self.ready = not self._stopping
 
-    async def _analyse_again(self, desk: Desk, activity: Activity, job: Job) -> None:
-        await Runner(desk, activity, job, self.proposer, self.analyst).resume()
+    async def _analyse_again(self, supervisor: LoopSupervisor, activity: JobTask, job: Job) -> None:
+        await TuningTest(supervisor, activity, job, self.proposer, self.worker).resume()
 
-    def _go_on(self, desk: Desk) -> None:
+    def _go_on(self, supervisor: LoopSupervisor) -> None:
         """Give an idle loop back to its probation, or to the rollback that it is owed."""
-        if self._stopping or desk.activity or desk.claim:
+        if self._stopping or supervisor.activity or supervisor.claim:
             return
         owed = (Pending.PROBATION, Pending.ROLLBACK)
-        jobs = [job for job in self.ledger.open.values() if job.loop == desk.loop.id]
+        jobs = [job for job in self.store.open.values() if job.loop == supervisor.loop.id]
         for job in reversed(jobs):
             waiting = job.state in (State.PROBATION, State.APPLYING) or job.pending in owed
-            if waiting and job.basis and not desk.loop.changed_for(job):
-                activity = Activity(job.id)
-                desk.launch(activity, Changeover(desk).go_on(activity, job))
+            if waiting and job.basis and not supervisor.loop.changed_for(job):
+                activity = JobTask(job.id)
+                supervisor.launch(activity, TuningChange(supervisor).go_on(activity, job))
                 return
 
     def stop(self) -> None:
@@ -168,60 +178,74 @@ class Service:
         await self._rest(self._active(), STOP_GRACE)
         await self._activities.finish(1.0)  # a last chance for a link that is coming back
         await self._background.cancel()
-        for station in self.stations.values():
-            await station.close()
-        self.analyst.close()
-        await self.ledger.close()
+        for connection in self.connections.values():
+            await connection.close()
+        self.worker.close()
+        await self.store.close()
 
     async def _expire_proposals(self) -> None:
         while True:
             self.proposer.expire_lapsed()
             await asyncio.sleep(1.0)
 
-    async def _rest(self, activities: Collection[Activity], seconds: float = ANSWER_WAIT) -> None:
+    async def _rest(self, activities: Collection[JobTask], seconds: float = ANSWER_WAIT) -> None:
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 for activity in activities:
-                    await activity.at_rest.wait()
+                    await activity.writes_settled.wait()
 
-    def _active(self) -> list[Activity]:
-        slots = (each for desk in self.desks.values() for each in (desk.activity, desk.analysis))
+    def _active(self) -> list[JobTask]:
+        slots = (
+            each
+            for supervisor in self.supervisors.values()
+            for each in (supervisor.activity, supervisor.analysis)
+        )
         return [activity for activity in slots if activity]
 
     @property
     def crowded(self) -> bool:
         """Whether so many loops are sampled that each wait for a processor makes samples late."""
-        return sum(map(self._is_sampled, self.desks.values())) > CROWD
+        return sum(map(self._is_sampled, self.supervisors.values())) > CROWD
 
     def needing_attention(self) -> dict[str | None, Job]:
-        jobs = self.ledger.open.values()
+        jobs = self.store.open.values()
         return {job.loop: job for job in jobs if job.state is State.NEEDS_ATTENTION}
 
-    def desk(self, loop_id: str | None) -> Desk:
-        if loop_id not in self.desks:
+    def supervisor(self, loop_id: str | None) -> LoopSupervisor:
+        if loop_id not in self.supervisors:
             raise NotFound(f"there is no loop {loop_id!r} in the configuration")
-        return self.desks[loop_id]
+        return self.supervisors[loop_id]
 
-    def busy(self, desk: Desk, but: str | None = None, rollback: bool = False) -> str | None:
+    def busy(
+        self, supervisor: LoopSupervisor, ignore: str | None = None, rollback: bool = False
+    ) -> str | None:
         """Why nothing new may begin on a loop, leaving the job `but` aside."""
-        for job in self.ledger.open.values():
-            if job.state is State.NEEDS_ATTENTION and job.id != but and desk.loop.is_used_by(job):
-                where = "" if job.loop == desk.loop.id else f", under the name {job.loop}"
+        for job in self.store.open.values():
+            if (
+                job.state is State.NEEDS_ATTENTION
+                and job.id != ignore
+                and supervisor.loop.is_used_by(job)
+            ):
+                where = "" if job.loop == supervisor.loop.id else f", under the name {job.loop}"
                 return (
                     f"job {job.id} needs attention on this loop{where}. Check the loop in the PLC, "
                     "then acknowledge the job"
                 )
-        if desk.analysis and not rollback:
-            return f"the loop is busy with job {desk.analysis.job_id}"
-        if desk.activity and desk.activity.job_id != but and not desk.activity.paused:
-            return f"the loop is busy with job {desk.activity.job_id}"
+        if supervisor.analysis and not rollback:
+            return f"the loop is busy with job {supervisor.analysis.job_id}"
+        if (
+            supervisor.activity
+            and supervisor.activity.job_id != ignore
+            and not supervisor.activity.paused
+        ):
+            return f"the loop is busy with job {supervisor.activity.job_id}"
         return None
 
-    def neighbour(self, desk: Desk, claim: Claim = Claim.TEST) -> str | None:
+    def neighbour(self, supervisor: LoopSupervisor, claim: Claim = Claim.TEST) -> str | None:
         """Why a test, or a change of tuning, must wait for another loop of the same group."""
-        for other in self.desks.values() if desk.loop.settings.groups else ():
-            shared = set(other.loop.settings.groups) & set(desk.loop.settings.groups)
-            if other is desk or not shared:
+        for other in self.supervisors.values() if supervisor.loop.settings.groups else ():
+            shared = set(other.loop.settings.groups) & set(supervisor.loop.settings.groups)
+            if other is supervisor or not shared:
                 continue
             activity, name = other.activity, f"{other.loop.id}, also in group {min(shared)!r},"
             testing = activity and (activity.stoppable or activity.undoing_test)
@@ -232,42 +256,52 @@ class Service:
                 return f"{name} is getting a new tuning, or has one on probation"
         return None
 
-    def _is_disturbed(self, desk: Desk) -> bool:
-        return self.neighbour(desk, Claim.RETUNE) is not None
+    def _is_disturbed(self, supervisor: LoopSupervisor) -> bool:
+        return self.neighbour(supervisor, Claim.RETUNE) is not None
 
-    def overload(self, desk: Desk) -> str | None:
+    def overload(self, supervisor: LoopSupervisor) -> str | None:
         """Why there is no capacity for a test of this loop."""
         settings = self.config.service
         if len(self._tapes) >= settings.max_jobs:
             return f"{len(self._tapes)} tests are running, which is service.max_jobs"
-        sampled = [each for each in self.desks.values() if each is desk or self._is_sampled(each)]
+        sampled = [
+            each
+            for each in self.supervisors.values()
+            if each is supervisor or self._is_sampled(each)
+        ]
         rate = round(sum(1 / each.loop.settings.sample_time for each in sampled), 3)
         if rate > settings.max_sample_rate:
             return (
                 f"with this test {rate:g} samples a second would be due, and "
                 f"service.max_sample_rate is {settings.max_sample_rate:g}"
             )
-        late = any(station.own_lateness > OVERLOAD for station in self.stations.values())
-        if late or self.turnstile.wait > LONG_LINE:
+        late = any(connection.own_lateness > OVERLOAD for connection in self.connections.values())
+        if late or self.cpu_limiter.wait > LONG_LINE:
             return "the computer is overloaded: running tests are already being sampled late"
-        if (station := desk.plate.station).lateness > OVERLOAD:
-            return f"the PLC {station.name} answers too slowly for the tests that are running on it"
+        if (connection := supervisor.io.connection).lateness > OVERLOAD:
+            return (
+                f"the PLC {connection.name} answers too slowly for the tests that are running on it"
+            )
         return None
 
-    def _is_sampled(self, desk: Desk) -> bool:
-        if desk.activity is None:
+    def _is_sampled(self, supervisor: LoopSupervisor) -> bool:
+        if supervisor.activity is None:
             return False
-        job = self.ledger.open.get(desk.activity.job_id)  # None until it has reached the disk
+        job = self.store.open.get(supervisor.activity.job_id)  # None until it has reached the disk
         return job is None or job.state not in (State.ANALYSING, State.NEEDS_ATTENTION)
 
-    def _admit(self, desk: Desk, claim: Claim | None, job_id: str | None = None) -> None:
+    def _admit(
+        self, supervisor: LoopSupervisor, claim: Claim | None, job_id: str | None = None
+    ) -> None:
         """A rollback makes no `claim`: only its own loop can keep it waiting."""
         if not self.ready:
             raise Unavailable("the service is starting or stopping")
-        others = claim and (self.copies.get(desk.loop.id) or self.neighbour(desk, claim))
-        if conflict := self.busy(desk, job_id, rollback=claim is None) or others:
+        others = claim and (
+            self.copies.get(supervisor.loop.id) or self.neighbour(supervisor, claim)
+        )
+        if conflict := self.busy(supervisor, job_id, rollback=claim is None) or others:
             raise Conflict(conflict)
-        if claim is Claim.TEST and (overload := self.overload(desk)):
+        if claim is Claim.TEST and (overload := self.overload(supervisor)):
             raise Unavailable(overload)
 
     @asynccontextmanager
@@ -280,30 +314,32 @@ class Service:
         finally:
             self._requests -= 1
 
-    async def start(self, loop_id: str, experiment: Kind | None, wishes: Wishes, who: str) -> Job:
-        desk = self.desk(loop_id)
-        async with desk.deciding:
-            self._admit(desk, Claim.TEST)
-            kind = experiment or checks.default_experiment(desk.loop)
-            job = new_job(desk.loop, kind, wishes, who)
-            with desk.claimed(Claim.TEST):
-                if desk.activity:  # a paused probation, which goes on afterwards
-                    await desk.dismiss()
-                activity = desk.activity = Activity(job.id)
+    async def start(
+        self, loop_id: str, experiment: Kind | None, wishes: TuningOptions, who: str
+    ) -> Job:
+        supervisor = self.supervisor(loop_id)
+        async with supervisor.deciding:
+            self._admit(supervisor, Claim.TEST)
+            kind = experiment or preconditions.default_experiment(supervisor.loop)
+            job = new_job(supervisor.loop, kind, wishes, who)
+            with supervisor.claimed(Claim.TEST):
+                if supervisor.activity:  # a paused probation, which goes on afterwards
+                    await supervisor.cancel_task()
+                activity = supervisor.activity = JobTask(job.id)
                 activity.stoppable = True
-                runner = Runner(desk, activity, job, self.proposer, self.analyst)
+                runner = TuningTest(supervisor, activity, job, self.proposer, self.worker)
                 self._tapes[job.id] = runner.tape
                 try:
-                    started = event(who, "job.started", job, experiment=job.experiment)
-                    job = await self.ledger.promise(job, started)
+                    started = audited(who, "job.started", job, experiment=job.experiment)
+                    job = await self.store.update_durably(job, started)
                 except BaseException:
-                    desk.activity = None
+                    supervisor.activity = None
                     del self._tapes[job.id]
                     raise
-                desk.launch(activity, self._run(job, runner))
+                supervisor.launch(activity, self._run(job, runner))
             return job
 
-    async def _run(self, job: Job, runner: Runner) -> None:
+    async def _run(self, job: Job, runner: TuningTest) -> None:
         try:
             await runner.run()
         finally:
@@ -311,26 +347,26 @@ class Service:
 
     async def abort(self, job_id: str, who: str) -> Job:
         """Waits for no lock and no disk."""
-        job = await self.ledger.job(job_id)
-        desk = self.desks.get(job.loop or "")
-        slots = (desk.activity, desk.analysis) if desk else ()
+        job = await self.store.job(job_id)
+        supervisor = self.supervisors.get(job.loop or "")
+        slots = (supervisor.activity, supervisor.analysis) if supervisor else ()
         activity = next((each for each in slots if each and each.job_id == job_id), None)
         if not (activity and activity.stoppable):
             raise Conflict(f"the job is {job.state}, with no test to abort")
         activity.stop(f"aborted by {who}")
-        self.ledger.note(event(who, "job.aborted", job))
+        self.store.write_later(audited(who, "job.aborted", job))
         await self._rest([activity])
         if job.state is State.ANALYSING and activity.task:
             await asyncio.wait([activity.task])
-        return await self.ledger.job(job_id)
+        return await self.store.job(job_id)
 
     @asynccontextmanager
     async def _deciding(self, job_id: str, *states: State) -> AsyncIterator[Job]:
         """The job, in one of `states`, which no other decision can change meanwhile."""
-        desk = self.desks.get((await self.ledger.job(job_id)).loop or "")
-        async with desk.deciding if desk else self._unattached:
+        supervisor = self.supervisors.get((await self.store.job(job_id)).loop or "")
+        async with supervisor.deciding if supervisor else self._unattached:
             self.proposer.expire_lapsed()
-            job = await self.ledger.job(job_id)
+            job = await self.store.job(job_id)
             if job.state not in states:
                 raise Conflict(f"the job is {job.state}, not {' or '.join(states)}")
             if job.basis is None and job.state is State.APPLIED:
@@ -344,48 +380,50 @@ class Service:
                 raise Conflict("that is not the digest of the open proposal; look at it again")
             if self.config.service.four_eyes and who in (job.started_by, job.proposal.proposed_by):
                 raise Forbidden("the four-eyes rule is on: somebody else must approve your job")
-            if blocked := job.proposal.blocked or (await self._destination(job)).blocked:
+            if blocked := job.proposal.blocked or (await self._target_block(job)).blocked:
                 raise Conflict(f"edgetune will not write these values: {blocked}")
-            self._admit(desk := self.desk(job.loop), Claim.RETUNE)
-            with desk.claimed(Claim.RETUNE):
-                activity = await Changeover(desk).approve(job, who)
+            self._admit(supervisor := self.supervisor(job.loop), Claim.RETUNE)
+            with supervisor.claimed(Claim.RETUNE):
+                activity = await TuningChange(supervisor).approve(job, who)
         await self._rest([activity])
-        return await self.ledger.job(job_id)
+        return await self.store.job(job_id)
 
     async def reject(self, job_id: str, reason: str, who: str) -> Job:
         async with self._deciding(job_id, State.PROPOSED) as job:
-            return await self.ledger.promise(
+            return await self.store.update_durably(
                 job,
-                event(who, "proposal.rejected", job, reason=reason),
+                audited(who, "proposal.rejected", job, reason=reason),
                 state=State.REJECTED,
                 reason=f"Rejected by {who}: {reason}" if reason else f"Rejected by {who}.",
             )
 
     async def roll_back(self, job_id: str, who: str) -> Job:
         states = (State.PROBATION, State.APPLIED)
-        job = await self.ledger.job(job_id)
+        job = await self.store.job(job_id)
         unsettled = (State.NEEDS_ATTENTION, State.ABORTED) if job.approved_at else ()
         async with self._deciding(job_id, *states, *unsettled) as job:
-            self._admit(desk := self.desk(job.loop), None, job_id)
+            self._admit(supervisor := self.supervisor(job.loop), None, job_id)
             if job.state in unsettled:
-                await self._check_let_go(desk, job)
-            with desk.claimed(Claim.RETUNE):
-                if desk.activity and desk.activity.stoppable:
-                    desk.activity.stop(f"rolled back by {who}")
-                    await self._rest([desk.activity])
-                    job = await self.ledger.job(job_id)
-                    if job.state not in states or (desk.activity and desk.activity.stoppable):
+                await self._check_let_go(supervisor, job)
+            with supervisor.claimed(Claim.RETUNE):
+                if supervisor.activity and supervisor.activity.stoppable:
+                    supervisor.activity.stop(f"rolled back by {who}")
+                    await self._rest([supervisor.activity])
+                    job = await self.store.job(job_id)
+                    if job.state not in states or (
+                        supervisor.activity and supervisor.activity.stoppable
+                    ):
                         raise Conflict("the loop has not been handed back from its verification")
-                activity = await Changeover(desk).roll_back(job, who)
+                activity = await TuningChange(supervisor).roll_back(job, who)
         await self._rest([activity])
-        return await self.ledger.job(job_id)
+        return await self.store.job(job_id)
 
-    async def _check_let_go(self, desk: Desk, job: Job) -> None:
+    async def _check_let_go(self, supervisor: LoopSupervisor, job: Job) -> None:
         """A rollback must not overwrite the record of what is still to be restored."""
-        if fault := desk.plate.station.fault:
+        if fault := supervisor.io.connection.fault:
             raise Unavailable(f"the PLC cannot be reached: {fault}")
-        entries, unreadable = await self.ledger.read(journal.salvage)
-        held = desk.loop.id in {*unreadable, *(entry.loop for entry in entries)}
+        entries, unreadable = await self.store.read(journal.salvage)
+        held = supervisor.loop.id in {*unreadable, *(entry.loop for entry in entries)}
         if held or job.pending in (Pending.RESTORE, Pending.ROLLBACK):
             raise Conflict("edgetune is still restoring this loop; wait, or acknowledge the job")
 
@@ -393,31 +431,31 @@ class Service:
         @asynccontextmanager
         async def admitted() -> AsyncIterator[Job]:
             async with self._deciding(job_id, State.PROBATION, State.APPLIED) as job:
-                self._admit(self.desk(job.loop), Claim.TEST, None if job.phase else job_id)
+                self._admit(self.supervisor(job.loop), Claim.TEST, None if job.phase else job_id)
                 yield job
 
         async with admitted() as job:
-            desk = self.desk(job.loop)
+            supervisor = self.supervisor(job.loop)
         async with self._place_in_queue():
-            predicted = await predict(desk, self.analyst, job)
+            predicted = await predict(supervisor, self.worker, job)
         async with admitted() as job:
-            with desk.claimed(Claim.TEST):
-                return await begin_verification(desk, job, predicted, who)
+            with supervisor.claimed(Claim.TEST):
+                return await begin_verification(supervisor, job, predicted, who)
 
     async def acknowledge(self, job_id: str, who: str, keep_trying: bool = False) -> Job:
         """A person has seen to the loop, so edgetune stops trying to, unless told otherwise."""
         async with self._deciding(job_id, State.NEEDS_ATTENTION) as job:
             if keep_trying:
-                return acknowledgement.keep_trying(self.ledger, job, who)
-            if (desk := self.desks.get(job.loop or "")) is None:
-                return await acknowledgement.close_job(self.ledger, None, job, who)
-            with desk.claimed(Claim.RETUNE):
-                if desk.activity and desk.activity.job_id == job_id:
-                    if not desk.activity.at_rest.is_set():
+                return acknowledgement.keep_trying(self.store, job, who)
+            if (supervisor := self.supervisors.get(job.loop or "")) is None:
+                return await acknowledgement.close_job(self.store, None, job, who)
+            with supervisor.claimed(Claim.RETUNE):
+                if supervisor.activity and supervisor.activity.job_id == job_id:
+                    if not supervisor.activity.writes_settled.is_set():
                         raise Conflict("edgetune is restoring the loop at this moment; try again")
-                    await desk.dismiss()
-                job = await self.ledger.job(job_id)
-                return await acknowledgement.close_job(self.ledger, desk, job, who)
+                    await supervisor.cancel_task()
+                job = await self.store.job(job_id)
+                return await acknowledgement.close_job(self.store, supervisor, job, who)
 
     async def propose(
         self, job_id: str, changes: Mapping[str, object], choice: str | Writes | None, who: str
@@ -427,57 +465,57 @@ class Service:
         async with self._deciding(job_id, *states) as job:
             if job.model is None or job.basis is None or job.approved_at:
                 raise Conflict(f"the job is {job.state}, with no model to propose from")
-            destination = await self._destination(job)
+            block = await self._target_block(job)
             record = (await self.tape(job_id)).record(job.basis.op_lead)
-        wishes = Wishes.model_validate({**job.wishes.model_dump(), **changes})
-        chosen = _typed(choice, destination) if isinstance(choice, Writes) else choice
+        wishes = TuningOptions.model_validate({**job.wishes.model_dump(), **changes})
+        chosen = _typed(choice, block) if isinstance(choice, Writes) else choice
         proposer = self.uploads.proposer if job.source else self.proposer
         async with self._place_in_queue():
-            findings = await proposer.study(job, record, destination, wishes, chosen)
-        if findings.refusal:
-            raise Conflict(findings.refusal)
+            result = await proposer.study(job, record, block, wishes, chosen)
+        if result.refusal:
+            raise Conflict(result.refusal)
         async with self._deciding(job_id, *states) as job:
             if job.approved_at:
                 raise Conflict(f"the job has been approved meanwhile, and is now {job.state}")
-            return self.proposer.publish(job, findings, destination, wishes, who)
+            return self.proposer.publish(job, result, block, wishes, who)
 
-    async def _destination(self, job: Job) -> Destination:
+    async def _target_block(self, job: Job) -> TargetBlock:
         assert job.basis is not None
         if job.loop is None and job.site and job.source:
             return by_hand(job.site, job.source, self.config.service.profile_dirs)
-        desk = self.desk(job.loop)
-        if changed := desk.loop.changed_for(job):
+        supervisor = self.supervisor(job.loop)
+        if changed := supervisor.loop.changed_for(job):
             raise Conflict(f"{changed}. Test the loop again")
-        destination = Destination.of(desk.loop, job.basis)
-        return replace(destination, blocked=destination.blocked or await standing_mismatch(desk))
+        block = TargetBlock.of(supervisor.loop, job.basis)
+        return replace(block, blocked=block.blocked or await standing_mismatch(supervisor))
 
-    async def tape(self, job_id: str) -> Tape:
+    async def tape(self, job_id: str) -> SampleBuffer:
         if job_id in self._tapes:
             return self._tapes[job_id]
-        job = await self.ledger.job(job_id)
-        found = await self.ledger.read(partial(tape.load, job=job_id))
+        job = await self.store.job(job_id)
+        found = await self.store.read(partial(samples.load, job=job_id))
         if job.model and not len(found):
             raise NotFound("the job's samples are older than the retention time, and are gone")
         return found
 
     async def study(self, job_id: str) -> Study:
-        await self.ledger.job(job_id)
-        study = await self.ledger.read(partial(store.load_study, job_id=job_id))
+        await self.store.job(job_id)
+        study = await self.store.read(partial(job_queries.load_study, job_id=job_id))
         if study is None:
             raise NotFound("the job has no analysis, or it is older than the retention time")
         return study
 
 
-def new_job(loop: Loop | None, experiment: Kind | None, wishes: Wishes, who: str) -> Job:
+def new_job(loop: Loop | None, experiment: Kind | None, wishes: TuningOptions, who: str) -> Job:
     name, site = (loop.id, loop.site) if loop else (None, None)
     return documents.new_job(name, site, experiment, wishes, who)
 
 
-def _typed(writes: Writes, destination: Destination) -> Setting:
+def _typed(writes: Writes, block: TargetBlock) -> Setting:
     """Typed values, as the tags would hold them."""
     try:
-        exact = destination.encoder.decode(writes.model_dump(), destination.values)
-        held = exact and destination.target.stored(exact.kc, exact.ti, exact.td)
+        exact = block.encoder.decode(writes.model_dump(), block.values)
+        held = exact and block.target.stored(exact.kc, exact.ti, exact.td)
     except Unusable as error:
         raise Invalid(str(error)) from error
     if held is None:

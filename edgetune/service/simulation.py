@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from edgetune.experiments.protocol import Kind
-from edgetune.plc.endpoints import Endpoint, device_of
-from edgetune.plc.profile import load_profiles
-from edgetune.service.config import Config, build_loop
-from edgetune.service.database import Database
-from edgetune.service.documents import Job, Wishes
+from edgetune.plc.controllers.profile import load_profiles
+from edgetune.plc.links.endpoints import Endpoint, device_of
+from edgetune.service.analysis.worker import InlineWorker
+from edgetune.service.config.loader import Config, build_loop
+from edgetune.service.config.settings import ServiceSettings
+from edgetune.service.documents import Job, TuningOptions
 from edgetune.service.service import Service
-from edgetune.service.settings import ServiceSettings
-from edgetune.service.worker import InlineWorker
+from edgetune.service.storage.database import Database
 
 
 def config_for(endpoint: Endpoint, tables: Mapping[str, Mapping[str, Any]]) -> Config:
@@ -26,7 +26,7 @@ def config_for(endpoint: Endpoint, tables: Mapping[str, Mapping[str, Any]]) -> C
     )
 
 
-async def run_job(config: Config, experiment: Kind | None, wishes: Wishes) -> Job:
+async def run_job(config: Config, experiment: Kind | None, wishes: TuningOptions) -> Job:
     """Up to its proposal, or whatever other end it comes to."""
     [loop] = config.loops
     with tempfile.TemporaryDirectory(prefix="edgetune-") as folder:
@@ -36,13 +36,13 @@ async def run_job(config: Config, experiment: Kind | None, wishes: Wishes) -> Jo
         try:
             await service.open()
             job = await service.start(loop, experiment, wishes, "simulation")
-            activity = service.desk(loop).activity
+            activity = service.supervisor(loop).activity
             assert activity is not None
             assert activity.task is not None
-            await activity.at_rest.wait()
+            await activity.writes_settled.wait()
             if not service.needing_attention():
                 await asyncio.wait([activity.task])
-            return await service.ledger.job(job.id)
+            return await service.store.job(job.id)
         finally:
             await service.close()
             database.close()

@@ -44,7 +44,7 @@ def estimate(record: Record, sign: int | None, goal: Goal, target: Target) -> Es
         as_of=float(record.time[-1]),
         model=identification.model,
         ultimate=identification.ultimate,
-        pinned=_pinned(record, identification, goal, target),
+        sufficient=_pinned(record, identification, goal, target),
     )
 
 

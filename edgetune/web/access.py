@@ -16,7 +16,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from edgetune.service.errors import Forbidden
 from edgetune.service.service import Service
-from edgetune.service.users import Doorkeeper, Role, User
+from edgetune.service.storage.users import Role, TokenAuthenticator, User
 from edgetune.web.problems import problem
 
 API = "/api/v1"
@@ -40,11 +40,13 @@ class Throttle:
         return max(0.0, recent[0] + FAILURE_WINDOW - now) if len(recent) > FAILURES else 0.0
 
 
-class Door:
+class AuthMiddleware:
     """Middleware, so that no body is read for a stranger. A valid token is never held up."""
 
-    def __init__(self, app: ASGIApp, keeper: Doorkeeper, body_limits: Mapping[str, int]) -> None:
-        self._app, self._keeper, self._body_limits = app, keeper, body_limits
+    def __init__(
+        self, app: ASGIApp, authenticator: TokenAuthenticator, body_limits: Mapping[str, int]
+    ) -> None:
+        self._app, self._authenticator, self._body_limits = app, authenticator, body_limits
         self._throttle = Throttle()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -66,7 +68,7 @@ class Door:
         challenge = {"WWW-Authenticate": "Bearer"}
         if scheme.lower() != "bearer" or not token.strip():
             return problem(401, "send a token as 'Authorization: Bearer TOKEN'", challenge)
-        if user := self._keeper.identify(token.strip()):
+        if user := self._authenticator.identify(token.strip()):
             scope.setdefault("state", {})["user"] = user
             return None
         address = scope["client"][0] if scope.get("client") else ""

@@ -6,9 +6,9 @@ from typing import Annotated
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, ConfigDict, Field
 
-from edgetune.service import audit, users
-from edgetune.service.audit import AuditEntry
-from edgetune.service.users import Role, User
+from edgetune.service.storage import audit, users
+from edgetune.service.storage.audit import AuditEntry
+from edgetune.service.storage.users import Role, User
 from edgetune.web.access import Engineer, TheService, Viewer
 from edgetune.web.problems import documented
 
@@ -33,21 +33,21 @@ async def read_own_user(user: Viewer) -> User:
 
 @router.get("/users", responses=documented(403))
 async def list_users(service: TheService, _: Engineer) -> list[User]:
-    return await service.ledger.read(users.listing)
+    return await service.store.read(users.listing)
 
 
 @router.post("/users", status_code=201, responses=documented(403, 409))
 async def add_user(service: TheService, engineer: Engineer, body: NewUser) -> IssuedToken:
     add = partial(users.add, name=body.name, role=body.role, by=engineer.name)
     return IssuedToken(
-        name=body.name, role=body.role, token=await service.ledger.database.write(add)
+        name=body.name, role=body.role, token=await service.store.database.write(add)
     )
 
 
 @router.delete("/users/{name}", responses=documented(403, 404))
 async def revoke_user(service: TheService, engineer: Engineer, name: str) -> User:
     """The token stops working at once. The user stays in the list and the audit trail."""
-    return await service.ledger.database.write(partial(users.revoke, name=name, by=engineer.name))
+    return await service.store.database.write(partial(users.revoke, name=name, by=engineer.name))
 
 
 @router.get("/audit")
@@ -60,4 +60,4 @@ async def read_audit_trail(
 ) -> list[AuditEntry]:
     """Newest first."""
     page = partial(audit.page, limit=limit, before=before, loop=loop, job=job)
-    return await service.ledger.read(page)
+    return await service.store.read(page)

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from fastapi import FastAPI
 
 from edgetune.service.service import Service
-from edgetune.service.users import Doorkeeper
+from edgetune.service.storage.users import TokenAuthenticator
 from edgetune.web import (
     administration,
     health,
@@ -18,10 +18,10 @@ from edgetune.web import (
     rules,
     uploads,
 )
-from edgetune.web.access import API, Door, signed_in
+from edgetune.web.access import API, AuthMiddleware, signed_in
 
 
-def create_app(service: Service, keeper: Doorkeeper) -> FastAPI:
+def create_app(service: Service, authenticator: TokenAuthenticator) -> FastAPI:
     app = FastAPI(
         title="edgetune",
         version=version("edgetune"),
@@ -34,7 +34,7 @@ def create_app(service: Service, keeper: Doorkeeper) -> FastAPI:
     app.state.rule_dirs = service.config.service.rule_dirs
     problems.install(app)
     openapi.install(app)
-    app.add_middleware(Door, keeper=keeper, body_limits=uploads.BODY_LIMITS)
+    app.add_middleware(AuthMiddleware, authenticator=authenticator, body_limits=uploads.BODY_LIMITS)
     app.include_router(health.router, responses=problems.documented(422))
     for module in (loops, jobs, uploads, profiles, rules, administration):
         app.include_router(

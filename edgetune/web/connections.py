@@ -21,7 +21,7 @@ import uvicorn
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from edgetune.service.tasks import Tasks, now
+from edgetune.service.runtime.tasks import Tasks, now
 
 log = structlog.get_logger()
 

@@ -9,8 +9,8 @@ from fastapi.responses import HTMLResponse, StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service import audit, store, tape
-from edgetune.service.documents import Document, Job, State, Study, Wishes, Writes, finite
+from edgetune.service.documents import Document, Job, State, Study, TuningOptions, Writes, finite
+from edgetune.service.storage import audit, job_queries, samples
 from edgetune.web.access import API, Operator, TheService
 from edgetune.web.problems import documented
 from edgetune.web.report import POLICY, render_report
@@ -20,7 +20,7 @@ _DECISION = documented(403, 409, 503)
 _WHOLE_TRAIL = -1  # SQLite's "no limit"
 
 
-class Start(Wishes):
+class Start(TuningOptions):
     model_config = ConfigDict(
         extra="forbid",
         json_schema_extra={"examples": [{"experiment": "relay", "controller": "pi", "ms": 1.6}]},
@@ -31,7 +31,7 @@ class Start(Wishes):
     )
 
 
-class Recompute(Wishes):
+class Recompute(TuningOptions):
     """Wishes that are left out stay as they were."""
 
     model_config = ConfigDict(
@@ -83,7 +83,7 @@ async def start_job(
 ) -> Job:
     """Starts a test, which moves the plant. Follow it by reading the job."""
     body = body or Start()
-    wishes = Wishes(**body.model_dump(exclude={"experiment"}))
+    wishes = TuningOptions(**body.model_dump(exclude={"experiment"}))
     job = await service.start(loop_id, body.experiment, wishes, user.name)
     response.headers["Location"] = f"{API}/jobs/{job.id}"
     return job
@@ -101,8 +101,8 @@ async def list_jobs(
 ) -> list[Job]:
     """Newest first. The `Link` header leads to the next page, if there is one."""
     if before is not None:
-        await service.ledger.job(before)
-    jobs = await service.ledger.jobs(limit + 1, before, loop, state or ())
+        await service.store.job(before)
+    jobs = await service.store.jobs(limit + 1, before, loop, state or ())
     if len(jobs) > limit:
         following = request.url.include_query_params(before=jobs[limit - 1].id)
         response.headers["Link"] = f'<{following.path}?{following.query}>; rel="next"'
@@ -111,7 +111,7 @@ async def list_jobs(
 
 @router.get("/jobs/{job_id}")
 async def read_job(service: TheService, job_id: str) -> Job:
-    return await service.ledger.job(job_id)
+    return await service.store.job(job_id)
 
 
 @router.post("/jobs/{job_id}/abort", responses=_DECISION)
@@ -181,8 +181,10 @@ async def read_samples(
     """Samples from number `first` on, also while the test runs."""
     recorded = await service.tape(job_id)
     rows = recorded.rows(first, limit)
-    pv, sp, op = (list(map(finite, rows[:, column])) for column in (tape.PV, tape.SP, tape.OP))
-    time = rows[:, tape.TIME].tolist()
+    pv, sp, op = (
+        list(map(finite, rows[:, column])) for column in (samples.PV, samples.SP, samples.OP)
+    )
+    time = rows[:, samples.TIME].tolist()
     return Samples(first=first, total=len(recorded), time=time, pv=pv, sp=sp, op=op)
 
 
@@ -193,7 +195,7 @@ async def read_samples(
 )
 async def download_record(service: TheService, job_id: str) -> StreamingResponse:
     """Every sample, in % of span and in the loop's own units."""
-    job, recorded = await service.ledger.job(job_id), await service.tape(job_id)
+    job, recorded = await service.store.job(job_id), await service.tape(job_id)
     headers = {"Content-Disposition": f'attachment; filename="{job.id}.csv"'}
     return StreamingResponse(recorded.as_csv(job), media_type="text/csv", headers=headers)
 
@@ -201,8 +203,8 @@ async def download_record(service: TheService, job_id: str) -> StreamingResponse
 @router.get("/jobs/{job_id}/report", response_class=HTMLResponse)
 async def download_report(service: TheService, job_id: str) -> HTMLResponse:
     """One self-contained, printable file, for a job in any state."""
-    job = await service.ledger.job(job_id)
-    study = await service.ledger.read(partial(store.load_study, job_id=job_id))
-    trail = await service.ledger.read(partial(audit.page, limit=_WHOLE_TRAIL, job=job_id))
+    job = await service.store.job(job_id)
+    study = await service.store.read(partial(job_queries.load_study, job_id=job_id))
+    trail = await service.store.read(partial(audit.page, limit=_WHOLE_TRAIL, job=job_id))
     page = await asyncio.to_thread(render_report, job, study, trail)
     return HTMLResponse(page, headers={"Content-Security-Policy": POLICY})

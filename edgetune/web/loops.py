@@ -9,28 +9,28 @@ from fastapi import APIRouter, Query, Response
 from pydantic import Field
 
 from edgetune.experiments.protocol import Kind, Phase
-from edgetune.plc.link import LinkDown
-from edgetune.plc.protocol import Mode
-from edgetune.service import checks
-from edgetune.service.desk import Desk
+from edgetune.plc.controllers.interface import Mode
+from edgetune.plc.links.link import LinkDown
+from edgetune.service.actions import preconditions
+from edgetune.service.analysis.proposal import writes_of
 from edgetune.service.documents import (
     Document,
     Job,
+    LoopInfo,
     ParameterDoc,
     PidDoc,
-    Site,
     State,
     Writes,
     finite,
 )
-from edgetune.service.proposals import writes_of
-from edgetune.service.tasks import now
+from edgetune.service.jobs.supervisor import LoopSupervisor
+from edgetune.service.runtime.tasks import now
 from edgetune.web.access import TheService
 from edgetune.web.problems import documented
 
 router = APIRouter(tags=["loops"])
 _HANDFUL = 10  # loops listed between turns for sampling, which a long list would hold up
-_listings: WeakKeyDictionary[Desk, tuple[object, str]] = WeakKeyDictionary()
+_listings: WeakKeyDictionary[LoopSupervisor, tuple[object, str]] = WeakKeyDictionary()
 
 
 class LinkState(StrEnum):
@@ -46,7 +46,7 @@ class JobGlance(Document):
     phase: Phase | None = None
 
 
-class LoopView(Site):
+class LoopView(LoopInfo):
     """A loop, in its engineering units. Values are null until they have been read, or if bad."""
 
     id: str
@@ -82,20 +82,20 @@ def _foremost_jobs(jobs: list[Job]) -> dict[str | None, Job]:
     return {job.loop: job for job in sorted(jobs, key=weight)}
 
 
-def _view(desk: Desk, job: Job | None) -> LoopView:
-    plate, loop, controller = desk.plate, desk.loop, desk.loop.controller
-    poll, full = plate.latest, plate.latest_full
+def _view(supervisor: LoopSupervisor, job: Job | None) -> LoopView:
+    io, loop, controller = supervisor.io, supervisor.loop, supervisor.loop.controller
+    poll, full = io.latest, io.latest_full
     tuning = controller.tuning(full.values) if full else {}
     if None in map(finite, tuning.values()):
         tuning = {}
     pid = controller.pid(tuning, full.values) if full and tuning else None
-    status = poll and plate.status(poll)
+    status = poll and io.status(poll)
     return LoopView(
         **dict(loop.site),
         id=loop.id,
         plc=loop.settings.plc,
-        link=LinkState.DOWN if plate.station.fault else LinkState.UP,
-        fault=plate.station.fault or (poll and plate.faults(poll)),
+        link=LinkState.DOWN if io.connection.fault else LinkState.UP,
+        fault=io.connection.fault or (poll and io.faults(poll)),
         age=poll and now() - poll.time,
         pv=poll and finite(poll.values["pv"]),
         sp=poll and finite(poll.values["sp"]),
@@ -109,28 +109,28 @@ def _view(desk: Desk, job: Job | None) -> LoopView:
         },
         watchdog=loop.has_watchdog,
         advisory=controller.advisory,
-        default_experiment=checks.default_experiment(loop),
+        default_experiment=preconditions.default_experiment(loop),
         job=job and JobGlance.model_validate(job, from_attributes=True),
     )
 
 
-def _listed(desk: Desk, job: Job | None) -> str:
+def _listed(supervisor: LoopSupervisor, job: Job | None) -> str:
     """A view as JSON. Of many idle loops, most have only aged since they were last listed."""
-    plate = desk.plate
-    sources = (plate.latest, plate.latest_full, plate.station.fault, job)
-    if desk not in _listings or _listings[desk][0] != sources:
-        _listings[desk] = sources, _view(desk, job).model_dump_json(exclude={"age"})
-    age = "null" if plate.latest is None else now() - plate.latest.time
-    return f'{_listings[desk][1].removesuffix("}")},"age":{age}}}'
+    io = supervisor.io
+    sources = (io.latest, io.latest_full, io.connection.fault, job)
+    if supervisor not in _listings or _listings[supervisor][0] != sources:
+        _listings[supervisor] = sources, _view(supervisor, job).model_dump_json(exclude={"age"})
+    age = "null" if io.latest is None else now() - io.latest.time
+    return f'{_listings[supervisor][1].removesuffix("}")},"age":{age}}}'
 
 
 @router.get("/loops", response_model=list[LoopView])
 async def list_loops(service: TheService) -> Response:
     """As they were last polled. `age` says how long ago that was."""
-    jobs = _foremost_jobs(list(service.ledger.open.values()))
+    jobs = _foremost_jobs(list(service.store.open.values()))
     views = []
-    for name, desk in service.desks.items():
-        views.append(_listed(desk, jobs.get(name)))
+    for name, supervisor in service.supervisors.items():
+        views.append(_listed(supervisor, jobs.get(name)))
         if len(views) % _HANDFUL == 0:
             await asyncio.sleep(0)
     return Response(f"[{','.join(views)}]", media_type="application/json")
@@ -143,10 +143,10 @@ async def read_loop(
     refresh: Annotated[bool, Query(description="False spares the link a read.")] = True,
 ) -> LoopView:
     """Read from the PLC for this request, if it can be reached."""
-    desk = service.desk(loop_id)
+    supervisor = service.supervisor(loop_id)
     if refresh:
-        await _refresh(desk)
-    return _view(desk, _foremost_jobs(list(service.ledger.open.values())).get(loop_id))
+        await _refresh(supervisor)
+    return _view(supervisor, _foremost_jobs(list(service.store.open.values())).get(loop_id))
 
 
 @router.get("/loops/{loop_id}/readiness", responses=documented(404))
@@ -154,20 +154,20 @@ async def check_readiness(
     service: TheService, loop_id: str, experiment: Kind | None = None
 ) -> Readiness:
     """Whether a test could start now. Nothing is written."""
-    desk = service.desk(loop_id)
-    kind = experiment or checks.default_experiment(desk.loop)
-    taken = service.busy(desk) or service.copies.get(loop_id) or service.neighbour(desk)
-    if objection := taken or await _refresh(desk):
+    supervisor = service.supervisor(loop_id)
+    kind = experiment or preconditions.default_experiment(supervisor.loop)
+    taken = service.busy(supervisor) or service.copies.get(loop_id) or service.neighbour(supervisor)
+    if objection := taken or await _refresh(supervisor):
         objections = [objection]
     else:
-        assert desk.plate.latest_full is not None
-        objections = checks.objections(desk.plate, desk.plate.latest_full, kind)
+        assert supervisor.io.latest_full is not None
+        objections = preconditions.objections(supervisor.io, supervisor.io.latest_full, kind)
     return Readiness(experiment=kind, ready=not objections, objections=objections)
 
 
-async def _refresh(desk: Desk) -> str | None:
+async def _refresh(supervisor: LoopSupervisor) -> str | None:
     try:
-        await desk.plate.read_now()
+        await supervisor.io.read_now()
     except LinkDown as error:
         return f"the PLC cannot be reached: {error}"
     return None

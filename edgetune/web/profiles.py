@@ -4,8 +4,8 @@ import asyncio
 
 from fastapi import APIRouter
 
-from edgetune.plc.faults import ConfigError
-from edgetune.plc.profile import load_profiles
+from edgetune.plc.config_issues import ConfigError
+from edgetune.plc.controllers.profile import load_profiles
 from edgetune.service.documents import Document
 from edgetune.service.errors import Unavailable
 from edgetune.web.access import TheService

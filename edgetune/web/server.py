@@ -13,16 +13,16 @@ from functools import partial
 import structlog
 import uvicorn
 
-from edgetune.service.config import Config
-from edgetune.service.database import Database, connect, sole_use
+from edgetune.service.analysis.worker import ProcessWorker
+from edgetune.service.config.loader import Config
+from edgetune.service.config.settings import host_and_port
 from edgetune.service.errors import Invalid, Unavailable
-from edgetune.service.retention import keep_pruning
+from edgetune.service.runtime.systemd import notify, watchdog_fed
+from edgetune.service.runtime.tasks import Tasks
 from edgetune.service.service import Service
-from edgetune.service.settings import host_and_port
-from edgetune.service.supervisor import notify, watchdog_fed
-from edgetune.service.tasks import Tasks
-from edgetune.service.users import Doorkeeper
-from edgetune.service.worker import Worker
+from edgetune.service.storage.database import Database, connect, sole_use
+from edgetune.service.storage.retention import keep_pruning
+from edgetune.service.storage.users import TokenAuthenticator
 from edgetune.web.app import create_app
 from edgetune.web.connections import BACKLOG, Connections, Timed, connection_limit
 
@@ -69,12 +69,12 @@ async def running(config: Config) -> AsyncIterator[Running]:
         await stack.enter_async_context(watchdog_fed())
         stack.enter_context(sole_use(settings.data_dir))
         database = stack.enter_context(closing(Database(settings.data_dir)))
-        keeper = stack.enter_context(closing(Doorkeeper(connect(settings.data_dir))))
-        service: Service = Service(config, database, Worker(lambda: service.crowded))
+        authenticator = stack.enter_context(closing(TokenAuthenticator(connect(settings.data_dir))))
+        service: Service = Service(config, database, ProcessWorker(lambda: service.crowded))
         await stack.enter_async_context(_announcing(service, settings.webhook))
         stack.push_async_callback(service.close)
         await service.open()  # first, so that no fault of the HTTP side keeps a loop stranded
-        url = await stack.enter_async_context(_listening(service, keeper, config))
+        url = await stack.enter_async_context(_listening(service, authenticator, config))
         await stack.enter_async_context(_pruning(database, settings.sample_retention_days))
         stack.enter_context(_heap_frozen())
         stack.callback(service.stop)
@@ -89,10 +89,10 @@ async def _announcing(service: Service, url: str | None) -> AsyncIterator[None]:
     if url is None:
         yield
         return
-    from edgetune.service.webhook import Webhook  # loads httpx
+    from edgetune.service.runtime.webhook import Webhook  # loads httpx
 
     async with Webhook(url, service.metrics) as webhook:
-        service.ledger.listeners.append(webhook.tell)
+        service.store.listeners.append(webhook.tell)
         yield
 
 
@@ -121,10 +121,12 @@ def _heap_frozen() -> Iterator[None]:
 
 
 @asynccontextmanager
-async def _listening(service: Service, keeper: Doorkeeper, config: Config) -> AsyncIterator[str]:
+async def _listening(
+    service: Service, authenticator: TokenAuthenticator, config: Config
+) -> AsyncIterator[str]:
     settings = config.service
     options = uvicorn.Config(
-        Timed(create_app(service, keeper)),
+        Timed(create_app(service, authenticator)),
         log_config=None,
         access_log=False,
         lifespan="off",
@@ -169,6 +171,6 @@ def _descriptors_for(config: Config) -> int:
     links = 2 * len(config.plcs)
     if config.service.webhook is None:
         return links
-    from edgetune.service.webhook import BACKLOG as NOTICES
+    from edgetune.service.runtime.webhook import BACKLOG as NOTICES
 
     return links + NOTICES

@@ -7,19 +7,13 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 from starlette.requests import ClientDisconnect
 
-from edgetune.identify.trend.selection import (
-    MOST_BYTES,
-    DateOrder,
-    DecimalMark,
-    Selection,
-    TimeUnit,
-)
-from edgetune.service.documents import Job, Wishes
+from edgetune.service.analysis.trend_file import Block
+from edgetune.service.config.settings import Range
+from edgetune.service.documents import Job, TuningOptions
 from edgetune.service.errors import Invalid
-from edgetune.service.inspection import Upload
-from edgetune.service.offline import Block
+from edgetune.service.jobs.upload_preview import Upload
 from edgetune.service.service import new_job
-from edgetune.service.settings import Range
+from edgetune.trends.selection import MOST_BYTES, DateOrder, DecimalMark, Selection, TimeUnit
 from edgetune.web.access import API, Operator, TheService
 from edgetune.web.problems import documented
 
@@ -81,7 +75,7 @@ class Answers(BaseModel):
         return Block(pv, op, self.model_dump(include={"profile", "scan_time"}, exclude_none=True))
 
 
-class FromUpload(Answers, Wishes):
+class FromUpload(Answers, TuningOptions):
     """The answers that were previewed, and the goal."""
 
     model_config = ConfigDict(json_schema_extra={"examples": [{"loop": "TIC-101", "ms": 1.6}]})
@@ -114,7 +108,7 @@ async def preview_upload(
 ) -> Upload:
     """Reads the file again, exactly as a job with these answers would."""
     body = body or Answers()
-    where = body.block() if body.loop is None else service.desk(body.loop)
+    where = body.block() if body.loop is None else service.supervisor(body.loop)
     return await service.uploads.preview(upload_id, body.selection(), where, body.units_confirmed)
 
 
@@ -128,11 +122,11 @@ async def analyse_upload(
 ) -> Job:
     """Answers once the job is proposed or refused. Only a loop's proposal can be approved."""
     body = body or FromUpload()
-    desk = None if body.loop is None else service.desk(body.loop)
-    wishes = Wishes(**body.model_dump(include=set(Wishes.model_fields)))
-    job = new_job(desk.loop if desk else None, None, wishes, user.name)
+    supervisor = None if body.loop is None else service.supervisor(body.loop)
+    wishes = TuningOptions(**body.model_dump(include=set(TuningOptions.model_fields)))
+    job = new_job(supervisor.loop if supervisor else None, None, wishes, user.name)
     job = await service.uploads.analyse(
-        upload_id, body.selection(), job, desk or body.block(), body.units_confirmed
+        upload_id, body.selection(), job, supervisor or body.block(), body.units_confirmed
     )
     response.headers["Location"] = f"{API}/jobs/{job.id}"
     return job

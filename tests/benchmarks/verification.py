@@ -7,8 +7,8 @@ import sys
 from collections import Counter
 from dataclasses import replace
 
-from edgetune.plc.protocol import Span
-from edgetune.plc.verification import mismatch
+from edgetune.control.span import Span
+from edgetune.diagnosis.profile_match import mismatch
 from tests.plc.profiles.trends import innocent
 
 FIRST_SEED = 100_000  # clear of the seeds that the tests use

@@ -12,7 +12,7 @@ READS = ((0.1, 0, 0), (0.6, 0, 0), (2.0, 0, 0), (0, 0.5, 0), (0, 2.0, 0), (0, 0,
 
 
 def abort(run, _):
-    for job in run.service.ledger.open.values():
+    for job in run.service.store.open.values():
         run.stage.life.ask(run.service.abort(job.id, "cy"))
 
 
@@ -73,7 +73,7 @@ def download(run, _):
 
 
 def verify(run, _):
-    for job in run.service.ledger.open.values():
+    for job in run.service.store.open.values():
         run.stage.life.ask(run.service.verify(job.id, "cy"))
 
 
@@ -160,12 +160,12 @@ FAULTS = {
     "bug in the experiment": bug,
     "bug in a write": bug_in_a_write,
     "verification asked": verify,
-    "worker slow": partial(_while, "analyst", "delay", 25.0),
+    "worker slow": partial(_while, "worker", "delay", 25.0),
     "reads lag": reads_lag,
     "reads stop": reads_stop,
     "tag bad": tag_bad,
     "download": download,
-    "worker dies": partial(_while, "analyst", "dead", True),
+    "worker dies": partial(_while, "worker", "dead", True),
     "disk full": partial(_disk, "disk_full", True),
     "disk slow": partial(_disk, "disk_delay", 3.0),
     "link reset": link_reset,

@@ -13,11 +13,11 @@ from structlog.testing import capture_logs
 
 from edgetune.experiments.catalogue import begin
 from edgetune.experiments.protocol import Kind
-from edgetune.service.database import connect
-from edgetune.service.documents import State, Wishes
-from edgetune.service.faceplate import Faceplate
-from edgetune.service.tasks import now
-from edgetune.service.virtual_time import run_in_virtual_time
+from edgetune.service.acquisition.loop_io import LoopIO
+from edgetune.service.documents import State, TuningOptions
+from edgetune.service.runtime.tasks import now
+from edgetune.service.runtime.virtual_time import run_in_virtual_time
+from edgetune.service.storage.database import connect
 from tests.campaign import verdict
 from tests.campaign.faults import FAULTS
 from tests.campaign.scripts import TESTS
@@ -100,13 +100,13 @@ class Run:
 
     def sender(self):
         """The real `Faceplate.send`, until a bug strikes."""
-        real = Faceplate.send
+        real = LoopIO.send
 
-        async def send(plate, write, *arguments, **options):
+        async def send(io, write, *arguments, **options):
             if self.write_bug and write.role != "heartbeat":
                 self.write_bug = False
                 raise PlantedBug
-            await real(plate, write, *arguments, **options)
+            await real(io, write, *arguments, **options)
 
         return send
 
@@ -114,7 +114,7 @@ class Run:
         """Make the request that the scene is about."""
         service, scene, job = self.service, self.script.scene, self.job
         if scene in TESTS:
-            request = service.start(LOOP, Kind(scene), Wishes(), "ann")
+            request = service.start(LOOP, Kind(scene), TuningOptions(), "ann")
         elif scene == "rollback":
             request = service.roll_back(job.id, "bob")
         elif scene == "verification":
@@ -143,7 +143,7 @@ class Run:
         self._due = None
         await asyncio.sleep(0.6)
         self.stage.catch_up()
-        await self.service.ledger.commit()
+        await self.service.store.write_now()
         await self.stage.life.bury()
 
     async def _set_the_scene(self):
@@ -153,7 +153,7 @@ class Run:
             self.job = await propose_untested(self.service, LOOP)
         if scene not in (*TESTS, "approval"):
             await self.service.approve(self.job.id, self.job.proposal.digest, "bob")
-            while (job := await self.service.ledger.job(self.job.id)).state is State.APPLYING:  # noqa: ASYNC110
+            while (job := await self.service.store.job(self.job.id)).state is State.APPLYING:  # noqa: ASYNC110
                 await asyncio.sleep(0.25)
             assert job.state is State.PROBATION, job.reason
         if scene == "probation":
@@ -162,11 +162,11 @@ class Run:
     @property
     def _settling(self):
         """Seconds for a paused probation to see the last thing that was done to the loop."""
-        return 1.0 + sum(self.script.reads) if self.service.desk(LOOP).activity else 0.0
+        return 1.0 + sum(self.script.reads) if self.service.supervisor(LOOP).activity else 0.0
 
     def _is_quiet(self):
-        desk = self.service.desk(LOOP)
-        activity = desk.analysis or desk.activity
+        supervisor = self.service.supervisor(LOOP)
+        activity = supervisor.analysis or supervisor.activity
         busy = (activity and not activity.paused) or now() <= self._healed_at + self._settling
         return not busy and all(request.done() for request in self.stage.life.requests)
 
@@ -209,8 +209,8 @@ def play(script):
     ):
         run = Run(script, Path(folder), wall_clock)
         with (
-            mock.patch("edgetune.service.runner.begin", run.experiment),
-            mock.patch.object(Faceplate, "send", run.sender()),
+            mock.patch("edgetune.service.jobs.testing.begin", run.experiment),
+            mock.patch.object(LoopIO, "send", run.sender()),
         ):
             run_in_virtual_time(run.play())
         with closing(connect(Path(folder))) as db:

@@ -3,7 +3,7 @@
 import random
 from dataclasses import dataclass, replace
 
-from edgetune.plc.profile import load_profiles
+from edgetune.plc.controllers.profile import load_profiles
 from tests.campaign.faults import FAULTS, READS
 from tests.plc.profiles.pairs import PAIRS
 

@@ -5,16 +5,16 @@ import math
 from contextlib import suppress
 from functools import partial
 
-from edgetune.plc.link import LinkDown, Outcome, Reading, Receipt
-from edgetune.plc.profile import load_profiles
-from edgetune.plc.simulated import SimulatedEndpoint
-from edgetune.service import journal, store
-from edgetune.service.config import Config, build_loop
-from edgetune.service.database import Database
+from edgetune.plc.controllers.profile import load_profiles
+from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.simulated import SimulatedEndpoint
+from edgetune.service.config.loader import Config, build_loop
+from edgetune.service.config.settings import ServiceSettings
 from edgetune.service.errors import ServiceError
+from edgetune.service.runtime.tasks import now
 from edgetune.service.service import Service
-from edgetune.service.settings import ServiceSettings
-from edgetune.service.tasks import now
+from edgetune.service.storage import job_queries, journal
+from edgetune.service.storage.database import Database
 from tests.plc.profiles.bench import Wiring, parse_tag
 from tests.service.canned import CannedAnalyst
 
@@ -35,7 +35,7 @@ class Stage:
         if not pair.word_order:
             table["tags"]["permit"] = f"nsu=urn:plant;s={LOOP}.Permit"
         self.configured = build_loop(LOOP, table, tag, pair.protocol, load_profiles())
-        self.analyst = CannedAnalyst(spec, tuning)
+        self.worker = CannedAnalyst(spec, tuning)
         self.on_step = lambda: None
         self.wire_fault, self.held = None, []
         self.disk_full, self.disk_delay, self.disk_has_failed = False, 0.0, False
@@ -78,7 +78,7 @@ class Stage:
         if not (journal.unfinished(db) or self.disk_has_failed):
             self.breaches.append(f"{tag} was written with nothing in the journal")
         parameters = [tags.get(role) for role in "pid"]
-        if tag in parameters and not any(job.approved_at for job in store.jobs(db)):
+        if tag in parameters and not any(job.approved_at for job in job_queries.jobs(db)):
             self.breaches.append(f"{tag} was written with no approval on the disk")
 
 
@@ -92,8 +92,8 @@ class Life:
         config = Config(
             ServiceSettings(), {"plc": SimulatedEndpoint(stage.plc)}, {LOOP: stage.configured}
         )
-        self.service = Service(config, self.database, stage.analyst, {"plc": self.link})
-        self.service.ledger.listeners.append(lambda job: self.dead or stage.on_state(job))
+        self.service = Service(config, self.database, stage.worker, {"plc": self.link})
+        self.service.store.listeners.append(lambda job: self.dead or stage.on_state(job))
 
     def ask(self, request):
         async def politely():

@@ -2,9 +2,9 @@
 
 import pytest
 
-from edgetune.service.custody import Custody
-from edgetune.service.handback import HandBack
-from edgetune.service.writeback import WriteBack
+from edgetune.service.actions.handback import HandBack
+from edgetune.service.actions.takeover import Takeover
+from edgetune.service.actions.writeback import WriteBack
 from tests.campaign.run import account, play, play_until_struck
 from tests.campaign.scripts import Blow, Script, draw
 
@@ -22,8 +22,8 @@ async def nothing(*_, **__):
     return None
 
 
-async def unjournalled(custody, *_, **changes):
-    custody.entry = custody.entry.but(**changes)
+async def unjournalled(takeover, *_, **changes):
+    takeover.entry = takeover.entry.replace(**changes)
 
 
 async def unrepaired(writeback):
@@ -34,9 +34,9 @@ async def unrepaired(writeback):
     ("sabotage", "scene", "blow", "found"),
     [
         ((HandBack, "_release", nothing), "relay", Blow("abort", 8, "seconds"), "mode was left"),
-        ((Custody, "record", unjournalled), "step", Blow("crash", 8, "seconds"), "the journal"),
+        ((Takeover, "record", unjournalled), "step", Blow("crash", 8, "seconds"), "the journal"),
         (
-            (Custody, "foreign_output", lambda *_: None),
+            (Takeover, "foreign_output", lambda *_: None),
             "relay",
             Blow("operator: output", 8, "seconds"),
             "left at",

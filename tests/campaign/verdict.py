@@ -5,12 +5,12 @@ import math
 
 import pytest
 
-from edgetune.plc.profile import load_profiles
-from edgetune.plc.schema import look_up
-from edgetune.service import audit, journal, store
-from edgetune.service.audit import SERVICE
+from edgetune.plc.controllers.profile import load_profiles
+from edgetune.plc.controllers.schema import look_up
 from edgetune.service.documents import State
-from edgetune.service.tasks import now
+from edgetune.service.runtime.tasks import now
+from edgetune.service.storage import audit, job_queries, journal
+from edgetune.service.storage.audit import SERVICE
 from edgetune_sim.blocks.block import Mode
 from tests.campaign.scripts import OF_CHANGES, TESTS
 from tests.campaign.stage import LATENCY
@@ -34,7 +34,7 @@ ROLLBACK_READS = 12  # that follow one another in a rollback, each as late as re
 
 def judge(run, db):
     """The jobs, newest first, and every promise that was broken."""
-    jobs = store.jobs(db)
+    jobs = job_queries.jobs(db)
     checks = (_loop, _watchdog, _limits, _jobs, _blame, _latches, _rollback, _parameters)
     breaches = [*run.stage.breaches, *itertools.chain(*(check(run, jobs) for check in checks))]
     if journal.unfinished(db):

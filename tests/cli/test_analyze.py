@@ -7,8 +7,8 @@ import pytest
 from typer.testing import CliRunner
 
 from edgetune.cli.main import app
-from tests.identify.trend.files import DELAY, GAIN, LAG, OP, PV, TIME, step_test, table
 from tests.service.bench import Site, virtual
+from tests.trends.files import DELAY, GAIN, LAG, OP, PV, TIME, step_test, table
 
 
 def analyze(folder, text, *options, code=0):

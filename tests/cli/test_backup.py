@@ -13,10 +13,10 @@ import pytest
 from typer.testing import CliRunner
 
 from edgetune.cli.main import app
-from edgetune.service import audit, journal, store, users
-from edgetune.service.database import FILE_NAME, connect, sole_use, transaction
 from edgetune.service.documents import State
-from edgetune.service.virtual_time import run_in_virtual_time
+from edgetune.service.runtime.virtual_time import run_in_virtual_time
+from edgetune.service.storage import audit, job_queries, journal, users
+from edgetune.service.storage.database import FILE_NAME, connect, sole_use, transaction
 from tests.fixtures.version_1 import DATABASE, facts, site_as_stored
 
 JOBS = facts()["jobs"]
@@ -78,7 +78,9 @@ def test_a_backup_moves_everything_to_a_new_box(box, backup, tmp_path):
     with box.db() as old, new.db() as restored:
         for name in ("users", "proposals", "studies", "samples"):
             assert table(restored, name) == table(old, name)
-        assert store.load_job(restored, JOBS["applied"]) == store.load_job(old, JOBS["applied"])
+        assert job_queries.load_job(restored, JOBS["applied"]) == job_queries.load_job(
+            old, JOBS["applied"]
+        )
         assert table(restored, "audit")[:-1] == table(old, "audit")
         assert audit.page(restored, 1)[0].action == "database.restored"
         assert audit.verify(restored).fault is None
@@ -126,7 +128,7 @@ def test_a_restore_revives_no_token_and_can_be_undone(box, backup):
     head = box.result("audit", "verify")["head"]
     kept = Path(box.result("restore", backup)["kept"])
     with box.db() as db:
-        assert users.Doorkeeper(db).identify(facts()["tokens"]["ann"]) is None
+        assert users.TokenAuthenticator(db).identify(facts()["tokens"]["ann"]) is None
         assert audit.page(db, 1)[0].detail["replaced_trail"] == head
 
     box.result("restore", kept / FILE_NAME)
@@ -257,7 +259,7 @@ def test_a_restore_names_the_newer_jobs_that_bear_on_a_loop(box, tmp_path):
     with box.db() as db:
         db.execute("DELETE FROM journal")
         names = ("rolled_back", "applied", "probation", "needs_attention")
-        jobs = {name: store.load_job(db, JOBS[name]) for name in names}
+        jobs = {name: job_queries.load_job(db, JOBS[name]) for name in names}
     done = box.result("restore", older)
     dropped = {each["job"]: each for each in done["dropped"]}
     assert dropped.keys() == {job.id for job in jobs.values()}

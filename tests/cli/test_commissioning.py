@@ -8,7 +8,7 @@ import tomli_w
 from typer.testing import CliRunner
 
 from edgetune.cli.main import app
-from edgetune.service.config import load_config
+from edgetune.service.config.loader import load_config
 from edgetune_sim.client import Simulator
 
 PLANT = {"noise": 0.3, "sample_time": 0.05, "pv_range": [0, 200], "unit": "°C"}

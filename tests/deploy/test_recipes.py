@@ -17,10 +17,15 @@ from typer.testing import CliRunner
 
 from edgetune.cli.main import app
 from edgetune.cli.output import Exit
-from edgetune.service.config import parse_config
-from edgetune.service.metrics import Metrics
+from edgetune.service.config.loader import parse_config
+from edgetune.service.config.settings import (
+    LimitSettings,
+    LoopSettings,
+    ServiceSettings,
+    host_and_port,
+)
+from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.service import STOP_GRACE
-from edgetune.service.settings import LimitSettings, LoopSettings, ServiceSettings, host_and_port
 from edgetune_sim.client import Simulator
 
 DEPLOY = Path(__file__).parents[2] / "deploy"

@@ -14,9 +14,9 @@ import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from edgetune.service.config import parse_config
+from edgetune.service.config.loader import parse_config
 from edgetune.service.errors import StoreError
-from edgetune.service.supervisor import notify, watchdog_timeout
+from edgetune.service.runtime.systemd import notify, watchdog_timeout
 from edgetune.web.server import running
 from edgetune_sim.client import Simulator
 from tests.hil.harness import PATIENCE, ServiceProcess, wait_for
@@ -127,7 +127,7 @@ async def test_it_is_alive_but_not_ready_while_it_cannot_store_or_is_stopping(tm
             return alive.json()["ready"], ready.status_code
 
         assert await health() == (True, 200)
-        database = server.service.ledger.database
+        database = server.service.store.database
         database.writer.execute("PRAGMA query_only = ON")
         with pytest.raises(StoreError):
             await database.write(lambda db: db.execute("DELETE FROM journal"))

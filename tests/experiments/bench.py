@@ -10,7 +10,7 @@ from edgetune.control.pid import Pid, Target
 from edgetune.control.record import Record, Sample
 from edgetune.experiments.catalogue import begin
 from edgetune.experiments.guard import Guard
-from edgetune.experiments.protocol import Limits, Observation, Setup, Trip, Unfit
+from edgetune.experiments.protocol import Limits, NotReady, Observation, Setup, Trip
 
 
 class Plant:
@@ -139,7 +139,7 @@ def run(kind, case, estimator=None):
                 loop.sp = command.setpoint
     except StopIteration as end:
         result.warnings = end.value
-    except (Trip, Unfit) as stop:
+    except (Trip, NotReady) as stop:
         result.stopped_by = stop
     _hand_back(loop, case, found)
     for _ in result.samples:

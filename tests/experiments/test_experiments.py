@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from edgetune.control.model import Estimate, Model
-from edgetune.experiments.protocol import Kind, Phase, Trip, Unfit
+from edgetune.experiments.protocol import Kind, NotReady, Phase, Trip
 from edgetune.identify.identification import identify
 from edgetune.identify.step_response import StepResponse
 from tests.benchmarks.plants import lags, scaled
@@ -42,7 +42,7 @@ def assert_within_limits(case, result):
 
 
 def never_pinned(record):
-    return Estimate(record.time[-1], Model((1.0,), (1.0, 1.0)), None, pinned=False)
+    return Estimate(record.time[-1], Model((1.0,), (1.0, 1.0)), None, sufficient=False)
 
 
 def outputs(result):
@@ -130,13 +130,13 @@ def test_noise_does_not_make_the_relay_chatter():
 
 
 def test_a_test_ends_once_the_tuning_is_pinned_down():
-    def duration(pinned):
+    def duration(sufficient):
         def estimator(record):
-            return Estimate(record.time[-1], Model((1.0,), (1.0, 1.0)), None, pinned)
+            return Estimate(record.time[-1], Model((1.0,), (1.0, 1.0)), None, sufficient)
 
         return run(Kind.RELAY, plant(), estimator).duration
 
-    assert duration(pinned=True) < 2.5 * 60 < 6 * 60 < duration(pinned=False)
+    assert duration(sufficient=True) < 2.5 * 60 < 6 * 60 < duration(sufficient=False)
 
 
 def test_a_relay_that_gets_no_estimate_ends_after_eight_strokes():
@@ -205,6 +205,6 @@ def test_a_plant_that_does_not_answer_is_given_up():
 )
 def test_an_unfit_loop_is_refused_untouched(kind, changes, cause):
     result = run(kind, plant(**changes))
-    assert isinstance(result.stopped_by, Unfit)
+    assert isinstance(result.stopped_by, NotReady)
     assert cause in str(result.stopped_by)
     assert all(each.output is None and each.setpoint is None for each in result.commands)

@@ -8,8 +8,8 @@ import pytest
 
 from edgetune.control.pid import Pid, Target
 from edgetune.control.record import Sample
+from edgetune.diagnosis.probation import BadTuningCheck
 from edgetune.experiments.guard import Guard
-from edgetune.experiments.probation import Probation
 from edgetune.experiments.protocol import Command, Limits, Phase, Setup, Trip
 
 H = 0.1
@@ -123,12 +123,10 @@ def test_a_valve_that_sticks_after_the_first_answer_is_noticed():
 
 
 def judged(pvs, sps=None):
-    judge = Probation(LIMITS, noise=0.05, period=4.0)
-    try:
-        for k, pv in enumerate(pvs + noise(len(pvs))):
-            judge.watch(Sample(k * H, pv, 50 if sps is None else sps[k], 50))
-    except Trip as trip:
-        return str(trip)
+    judge = BadTuningCheck(LIMITS.pv, noise=0.05, period=4.0)
+    for k, pv in enumerate(pvs + noise(len(pvs))):
+        if fault := judge.watch(Sample(k * H, pv, 50 if sps is None else sps[k], 50)):
+            return fault
     return "passed"
 
 

@@ -11,11 +11,11 @@ import pytest
 from structlog.testing import capture_logs
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service.config import parse_config
-from edgetune.service.database import Database
-from edgetune.service.documents import TESTING, State, Wishes
+from edgetune.service.config.loader import parse_config
+from edgetune.service.documents import TESTING, State, TuningOptions
+from edgetune.service.runtime.tasks import now
 from edgetune.service.service import Service
-from edgetune.service.tasks import now
+from edgetune.service.storage.database import Database
 from edgetune_sim.servers.rig import Rig
 from edgetune_sim.spec import LoopSpec
 from tests.hil.clock import run_with_sockets
@@ -70,14 +70,14 @@ def plant(**changes):
 
 
 @asynccontextmanager
-async def serving(folder, tables, analyst=None):
+async def serving(folder, tables, worker=None):
     config = parse_config(tables, folder)
     with closing(Database(config.service.data_dir)) as database:
         database.writer.execute("PRAGMA synchronous = OFF")
-        service = Service(config, database, analyst or CannedAnalyst(LoopSpec(**PLANT), NEW))
+        service = Service(config, database, worker or CannedAnalyst(LoopSpec(**PLANT), NEW))
         try:
             await service.open()
-            await until(lambda: all(each.tried.is_set() for each in service.stations.values()))
+            await until(lambda: all(each.tried.is_set() for each in service.connections.values()))
             yield service
         finally:
             await service.close()
@@ -117,16 +117,16 @@ class Case:
         return [write for write in mine if write.time >= since]
 
     async def job(self):
-        return await self.service.ledger.job(self.job_id)
+        return await self.service.store.job(self.job_id)
 
     async def start(self, kind=Kind.RELAY):
-        self.job_id = (await self.service.start(self.name, kind, Wishes(), "ann")).id
+        self.job_id = (await self.service.start(self.name, kind, TuningOptions(), "ann")).id
 
     async def under_way(self, kind=Kind.RELAY):
         """Start a test, and wait until it has moved the loop."""
 
         def moved():
-            scan, over = self.now, self.job_id not in self.service.ledger.open
+            scan, over = self.now, self.job_id not in self.service.store.open
             return over or scan.sp != self.found.sp or (scan.manual and abs(scan.op - 50) > 1)
 
         await self.start(kind)
@@ -154,7 +154,7 @@ class Case:
 
     async def after(self, *states):
         """The job once it is in none of `states`; by default, once its test is over."""
-        jobs = self.service.ledger.open
+        jobs = self.service.store.open
         await until(
             lambda: getattr(jobs.get(self.job_id), "state", None) not in (states or TESTING)
         )

@@ -3,7 +3,7 @@
 import asyncio
 import selectors
 
-from edgetune.service.virtual_time import Skipping, VirtualTimeLoop
+from edgetune.service.runtime.virtual_time import Skipping, VirtualTimeLoop
 
 PACE = 25  # times real time, at most: that leaves the kernel time to deliver what has been sent
 

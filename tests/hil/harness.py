@@ -9,8 +9,8 @@ from contextlib import closing, suppress
 import httpx
 import tomli_w
 
-from edgetune.service import users
-from edgetune.service.database import connect, transaction
+from edgetune.service.storage import users
+from edgetune.service.storage.database import connect, transaction
 
 PATIENCE = 120  # seconds, on a very busy machine
 TESTING = ("checking", "running", "analysing")

@@ -18,7 +18,7 @@ from pathlib import Path
 import pytest
 import tomli_w
 
-from edgetune.plc.opcua.certificates import CLIENT_CERTIFICATE, client_identity
+from edgetune.plc.links.opcua.certificates import CLIENT_CERTIFICATE, client_identity
 
 PEERS = Path(__file__).parents[2] / "simulators" / "peers"
 PATIENCE = 180  # seconds, on a very busy machine

@@ -9,10 +9,10 @@ import pytest
 import time_machine
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service import store
 from edgetune.service.documents import TESTING, State
 from edgetune.service.errors import StoreError
-from edgetune.service.tape import TIME
+from edgetune.service.storage import job_queries
+from edgetune.service.storage.samples import TIME
 from tests.hil.cases import SAMPLE, WATCHDOG, each_variant_of, outcomes, until
 
 
@@ -84,7 +84,7 @@ async def changed_while_the_link_was_down(case):
     await unconfirmed(case, *TESTING)
     case.loop.operate(mode="manual", output=44)
     await case.wire.heal()
-    activity = case.service.desk(case.name).activity
+    activity = case.service.supervisor(case.name).activity
     await until(activity.task.done)
     job = await case.job()
     assert (job.state, "left alone" in job.reason) == (State.NEEDS_ATTENTION, True), job.reason
@@ -92,7 +92,7 @@ async def changed_while_the_link_was_down(case):
 
 
 def fill_the_disk(case):
-    db = case.service.ledger.database.writer
+    db = case.service.store.database.writer
     db.execute("CREATE TABLE IF NOT EXISTS ballast (data)")
     db.execute("PRAGMA max_page_count = 1")  # which stops the file at its present size
     for table in ("audit", "journal"):  # and a page with room to spare must not let one through
@@ -103,7 +103,7 @@ def fill_the_disk(case):
 
 
 def free_the_disk(case):
-    db = case.service.ledger.database.writer
+    db = case.service.store.database.writer
     db.executescript("DROP TRIGGER audit_is_heavy; DROP TRIGGER journal_is_heavy")
     db.execute("PRAGMA max_page_count = 1000000")
 
@@ -123,7 +123,7 @@ async def disk_full(case):
         assert case.writes() == written
     finally:
         await case.all_together(partial(free_the_disk, case))
-    stored = await case.service.ledger.read(partial(store.load_job, job_id=tested))
+    stored = await case.service.store.read(partial(job_queries.load_job, job_id=tested))
     assert stored.state is State.ABORTED
 
 
@@ -138,7 +138,7 @@ async def wall_clock_jumps(case):
     await case.service.abort(case.job_id, "cy")
     await case.aborted("Aborted by cy")
     assert np.diff(tape.rows()[:, TIME]) == pytest.approx(SAMPLE, abs=0.05)
-    assert (await case.service.ledger.job(proposed)).state is State.PROPOSED
+    assert (await case.service.store.job(proposed)).state is State.PROPOSED
 
 
 async def event_loop_stalls(case):

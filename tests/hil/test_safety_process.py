@@ -9,8 +9,8 @@ from contextlib import closing
 import psutil
 import pytest
 
-from edgetune.service import store
-from edgetune.service.database import connect
+from edgetune.service.storage import job_queries
+from edgetune.service.storage.database import connect
 from edgetune_sim.client import Simulator
 from tests.hil.cases import VARIANTS, permissive, rig_spec, serving
 from tests.hil.harness import ServiceProcess, wait_for
@@ -65,7 +65,7 @@ def test_a_signal_hands_every_loop_back(sim, service, role, number):
         for name, job in jobs.items():
             assert not sim.read(f"{name}.Manual")
             assert not sim.status(name)["watchdog_trips"]
-            stored = store.load_job(db, job["id"])
+            stored = job_queries.load_job(db, job["id"])
             assert (stored.state, stored.reason) == ("aborted", "The service is stopping.")
 
 

@@ -7,10 +7,10 @@ from unittest import mock
 import pytest
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service.documents import State, Wishes
+from edgetune.service.documents import State, TuningOptions
 from edgetune.service.errors import Conflict
-from edgetune.service.tape import PV, Tape
-from edgetune.service.trial import Trial
+from edgetune.service.jobs.executor import ExperimentExecutor
+from edgetune.service.storage.samples import PV, SampleBuffer
 from tests.hil.cases import SAMPLE, each_variant_of, outcomes, plant, until
 
 
@@ -70,7 +70,7 @@ async def one_spike(case):
     tape = await case.service.tape(case.job_id)
 
     def until_seen(sample, *rest):  # one sample long, wherever the PLC's scans fall
-        Tape.append(tape, sample, *rest)
+        SampleBuffer.append(tape, sample, *rest)
         if sample.pv == 90:
             case.loop.inject(pv=None)
             case.loop.block.set("PV", case.now.pv)
@@ -78,7 +78,7 @@ async def one_spike(case):
     case.loop.inject(pv=90)
     tape.append = until_seen
     seen = len(tape)
-    await until(lambda: len(tape) > seen + 6 or case.job_id not in case.service.ledger.open)
+    await until(lambda: len(tape) > seen + 6 or case.job_id not in case.service.store.open)
     assert list(tape.rows()[:, PV]).count(90) == 1
     await case.service.abort(case.job_id, "cy")
     await case.aborted("Aborted by cy")
@@ -135,7 +135,9 @@ def operator(name, kind, naming, change, leaves):
 
 
 async def two_jobs_on_one_loop(case):
-    starts = (case.service.start(case.name, Kind.RELAY, Wishes(), who) for who in ("ann", "bob"))
+    starts = (
+        case.service.start(case.name, Kind.RELAY, TuningOptions(), who) for who in ("ann", "bob")
+    )
     first, second = await asyncio.gather(*starts, return_exceptions=True)
     assert isinstance(second, Conflict)
     await case.service.abort(first.id, "cy")
@@ -170,19 +172,19 @@ SCENARIOS = [
 
 @pytest.fixture(scope="module")
 def played(tmp_path_factory):
-    run = Trial.run
+    run = ExperimentExecutor.run
 
     def with_bug(trial, begin):
         def experiment():
             real = begin()
             command = next(real)
-            while trial._plate.loop.id not in BUGGY:
+            while trial._io.loop.id not in BUGGY:
                 command = real.send((yield command))
             raise ZeroDivisionError
 
-        return run(trial, experiment if "exception" in trial._plate.loop.id else begin)
+        return run(trial, experiment if "exception" in trial._io.loop.id else begin)
 
-    with mock.patch.object(Trial, "run", with_bug):
+    with mock.patch.object(ExperimentExecutor, "run", with_bug):
         return outcomes(tmp_path_factory.mktemp("trips"), SCENARIOS)
 
 

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from edgetune.experiments.protocol import Command, Phase
-from edgetune.service.worker import Worker
+from edgetune.service.analysis.worker import ProcessWorker
 from edgetune_sim.servers.rig import Rig
 from tests.hil.cases import VARIANTS, Case, permissive, rig_spec, serving, until
 
@@ -21,14 +21,14 @@ def brief_test(*_):
 
 
 async def test_a_job_ends_cleanly_and_the_next_gets_a_new_worker(tmp_path, monkeypatch):
-    monkeypatch.setattr("edgetune.service.runner.begin", brief_test)
-    worker, others = Worker(), set(multiprocessing.active_children())
+    monkeypatch.setattr("edgetune.service.jobs.testing.begin", brief_test)
+    worker, others = ProcessWorker(), set(multiprocessing.active_children())
 
     def killed_at_work(case):
         """A worker takes seconds to start, so each is struck before it can finish."""
         for process in set(multiprocessing.active_children()) - others:
             process.kill()
-        return case.job_id not in case.service.ledger.open
+        return case.job_id not in case.service.store.open
 
     async with (
         Rig(rig_spec({"TIC": {}})) as rig,
@@ -47,7 +47,7 @@ async def test_a_job_ends_cleanly_and_the_next_gets_a_new_worker(tmp_path, monke
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux has an idle class")
 async def test_the_worker_takes_only_spare_time_while_the_service_is_crowded_and_no_longer():
     crowded = iter([False, True, False])
-    worker = Worker(lambda: next(crowded))
+    worker = ProcessWorker(lambda: next(crowded))
     try:
         policies = [await worker.run(os.sched_getscheduler, 0) for _ in range(3)]
     finally:

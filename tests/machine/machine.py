@@ -77,7 +77,7 @@ class ServiceMachine(RuleBasedStateMachine):
 
     @rule(pick=picks, choice=picks, pause=pauses)
     def decide_an_open_job(self, pick, choice, pause):
-        self._ask_what_fits(self.rig.service.ledger.open.values(), pick, choice)
+        self._ask_what_fits(self.rig.service.store.open.values(), pick, choice)
         self._pause(pause)
 
     def _ask_what_fits(self, jobs, pick, choice):
@@ -122,7 +122,7 @@ class ServiceMachine(RuleBasedStateMachine):
             rig.fail_wire(None)
         for pause, pick, answer in asks:
             self._pause(pause)
-            self._ask_what_fits(rig.service.ledger.open.values(), pick, answer)
+            self._ask_what_fits(rig.service.store.open.values(), pick, answer)
         self._pause(0.01)
         rig.fail_wire(None)
 
@@ -170,7 +170,7 @@ class ServiceMachine(RuleBasedStateMachine):
 
     @rule(delay=st.sampled_from((0.0, 2.0, 25.0)), pause=pauses)
     def slow_the_worker(self, delay, pause):
-        self.rig.analyst.delay = delay
+        self.rig.worker.delay = delay
         self._pause(pause)
 
     @rule(delay=disk_delays, pause=pauses)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import pytest
 
-from edgetune.service import audit, journal, store
-from edgetune.service.audit import SERVICE
 from edgetune.service.documents import TESTING, Pending, State
 from edgetune.service.errors import ServiceError
+from edgetune.service.storage import audit, job_queries, journal
+from edgetune.service.storage.audit import SERVICE
 
 PARAMETERS = {"Kp": "p", "Ki": "i", "Kd": "d"}
 HOLDING = {*TESTING, State.APPLYING, State.NEEDS_ATTENTION}
@@ -94,7 +94,7 @@ class Referee:
         self._found[loop] = [stance]
 
     def is_resting(self, loop):
-        jobs = [job for job in self._rig.service.ledger.open.values() if job.loop == loop]
+        jobs = [job for job in self._rig.service.store.open.values() if job.loop == loop]
         held = any(
             job.state in HOLDING - {State.NEEDS_ATTENTION}
             or job.phase
@@ -111,7 +111,7 @@ class Referee:
     def booting(self):
         """A crash loses what had not reached the disk."""
         self.tell("boot")
-        self.jobs |= {job.id: job for job in store.jobs(self._rig.db)}
+        self.jobs |= {job.id: job for job in job_queries.jobs(self._rig.db)}
         for entry in self._entries().values():
             self.reached[f"restart during a {_purpose(entry)}"] += 1
 
@@ -150,7 +150,7 @@ class Referee:
             self.reached[f"write during a {' and a '.join(purposes)}"] += 1
 
     def _check_approval(self, entry, role, value):
-        job = store.load_job(self._rig.db, entry.job)
+        job = job_queries.load_job(self._rig.db, entry.job)
         if not (job and job.approved_at):
             self.breach(f"{role} of {entry.loop} was written with no approval on the disk")
             return
@@ -212,9 +212,9 @@ class Referee:
             holds = f"{self._tuning(job.loop)}, not {wanted}"
             self.breach(f"job {job.id} became {job.state}, and the block holds {holds}")
 
-    def at_rest(self):
+    def writes_settled(self):
         db = self._rig.db
-        jobs = store.jobs(db)
+        jobs = job_queries.jobs(db)
         if self._entries():
             self.breach("the journal is not empty")
         if fault := audit.verify(db).fault:

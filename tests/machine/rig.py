@@ -9,15 +9,15 @@ from pathlib import Path
 from structlog.testing import capture_logs
 
 from edgetune.experiments.protocol import Kind
-from edgetune.plc.link import LinkDown, Outcome, Reading, Receipt
-from edgetune.plc.profile import load_profiles
-from edgetune.plc.simulated import SimulatedEndpoint
-from edgetune.service.config import Config, build_loop
-from edgetune.service.database import connect
-from edgetune.service.documents import Wishes
+from edgetune.plc.controllers.profile import load_profiles
+from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.simulated import SimulatedEndpoint
+from edgetune.service.config.loader import Config, build_loop
+from edgetune.service.config.settings import ServiceSettings
+from edgetune.service.documents import TuningOptions
+from edgetune.service.runtime.virtual_time import VirtualTimeLoop
 from edgetune.service.service import Service
-from edgetune.service.settings import ServiceSettings
-from edgetune.service.virtual_time import VirtualTimeLoop
+from edgetune.service.storage.database import connect
 from edgetune_sim.plc import SoftPlc
 from tests.campaign import stage
 from tests.campaign.run import OLD, PLANT
@@ -45,7 +45,7 @@ class Rig:
         specs = [_spec(GUARDED, watchdog=3.0), _spec(BARE, watchdog=None)]
         self.plc = SoftPlc(specs, history=0)
         self.loops = {spec.name: _configured(spec) for spec in specs}
-        self.analyst = FreshAnalyst(specs[0], None)
+        self.worker = FreshAnalyst(specs[0], None)
         self.wire_fault, self.lag = None, 0.0
         self.disk_full, self.disk_delay = False, 0.0
         self.referee = Referee(self)
@@ -93,11 +93,13 @@ class Rig:
 
     def job(self, job_id):
         """As a user last saw it."""
-        return self.service.ledger.open.get(job_id) or self.referee.jobs[job_id]
+        return self.service.store.open.get(job_id) or self.referee.jobs[job_id]
 
     def start(self, loop, kind="relay"):
         self._listen()
-        return self._ask("start", loop, self.service.start(loop, Kind(kind), Wishes(), "ann"))
+        return self._ask(
+            "start", loop, self.service.start(loop, Kind(kind), TuningOptions(), "ann")
+        )
 
     def ask(self, what, job_id):
         """Launch a request about a job, and return its task without waiting."""
@@ -177,7 +179,7 @@ class Rig:
         """Heal every fault, let everything come to rest, and judge what is left."""
         self.fail_wire(None)
         self.lag_reads()
-        self.analyst.delay = self.disk_delay = 0.0
+        self.worker.delay = self.disk_delay = 0.0
         for loop in LOOPS:
             self.misbehave(loop, 1.0)
         deadline = self.clock.time() + PATIENCE
@@ -188,13 +190,17 @@ class Rig:
             if not self.until(self._is_quiet, deadline - self.clock.time()):
                 self.referee.breach("it never came to rest")
                 break
-        self.clock.run_until_complete(self.service.ledger.commit())
-        self.referee.at_rest()
+        self.clock.run_until_complete(self.service.store.write_now())
+        self.referee.writes_settled()
 
     def _is_quiet(self):
-        for name, desk in self.service.desks.items():
-            waits = desk.activity and desk.activity.paused and self.catch_up(name).snapshot().manual
-            if desk.analysis or (desk.activity and not waits):
+        for name, supervisor in self.service.supervisors.items():
+            waits = (
+                supervisor.activity
+                and supervisor.activity.paused
+                and self.catch_up(name).snapshot().manual
+            )
+            if supervisor.analysis or (supervisor.activity and not waits):
                 return False
         return all(request.done() for request in self.life.requests)
 
@@ -215,10 +221,10 @@ class FreshAnalyst(CannedAnalyst):
 
     proposals = 0
 
-    def _findings(self, brief):
+    def _findings(self, request):
         self.proposals += 1
         self.tuning = tuple(value * (1 + self.proposals / 1000) for value in (1.2, 4.0, 0.5))
-        return super()._findings(brief)
+        return super()._findings(request)
 
 
 class Life(stage.Life):
@@ -226,8 +232,8 @@ class Life(stage.Life):
         self.stage, self.dead, self.requests = rig, False, []
         self.link, self.database = Link(self), stage.FaultyDatabase(self)
         config = Config(ServiceSettings(), {"plc": SimulatedEndpoint(rig.plc)}, rig.loops)
-        self.service = Service(config, self.database, rig.analyst, {"plc": self.link})
-        self.service.ledger.listeners.append(lambda job: self.dead or rig.on_state(job))
+        self.service = Service(config, self.database, rig.worker, {"plc": self.link})
+        self.service.store.listeners.append(lambda job: self.dead or rig.on_state(job))
 
     def ask(self, request, what, loop=None):
         task = self.stage.clock.create_task(request, name=loop or what)

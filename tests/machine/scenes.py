@@ -9,7 +9,7 @@ def set_scene(rig, loop, scene):
     """Returns the job's id. A neighbour's probation is waited out, since it bars a test."""
     if scene == "idle":
         return None
-    rig.until(lambda: not rig.service.neighbour(rig.service.desk(loop)))
+    rig.until(lambda: not rig.service.neighbour(rig.service.supervisor(loop)))
     rig.until((started := rig.start(loop, "step")).done)
     job_id = started.result().id
     reach(rig, job_id, State.PROPOSED, passing=TESTING)

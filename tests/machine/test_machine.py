@@ -12,8 +12,8 @@ import pytest
 from hypothesis import Phase, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
-from edgetune.service.changeover import Changeover
-from edgetune.service.handback import HandBack
+from edgetune.service.actions.handback import HandBack
+from edgetune.service.jobs.applying import TuningChange
 from edgetune.service.service import Service
 from tests.machine.machine import ServiceMachine
 
@@ -55,9 +55,9 @@ async def nothing(*_):
     return None
 
 
-async def forget(changeover, activity, job, cause):
-    changeover.latch(activity, job, cause)
-    changeover._pass(job, None)
+async def forget(change, activity, job, cause):
+    change.latch(activity, job, cause)
+    change._pass(job, None)
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ async def forget(changeover, activity, job, cause):
     [
         ((HandBack, "_release", nothing), "with its loop at"),
         ((Service, "neighbour", lambda *_: None), "held at once"),
-        ((Changeover, "withdraw", forget), "with a rollback latched"),
+        ((TuningChange, "roll_back_automatically", forget), "with a rollback latched"),
     ],
 )
 def test_a_sabotaged_engine_is_found_out(monkeypatch, sabotage, found):

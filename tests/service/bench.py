@@ -7,16 +7,16 @@ import math
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
-from edgetune.plc.link import LinkDown, Outcome, Reading, Receipt
-from edgetune.plc.simulated import SimulatedEndpoint, SimulatedLink
-from edgetune.service import audit
-from edgetune.service.database import Database
-from edgetune.service.documents import TESTING, State, Wishes
+from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.simulated import SimulatedEndpoint, SimulatedLink
+from edgetune.service.analysis.worker import InlineWorker
+from edgetune.service.config.settings import ServiceSettings
+from edgetune.service.documents import TESTING, State, TuningOptions
+from edgetune.service.runtime.virtual_time import run_in_virtual_time
 from edgetune.service.service import Service
-from edgetune.service.settings import ServiceSettings
 from edgetune.service.simulation import config_for
-from edgetune.service.virtual_time import run_in_virtual_time
-from edgetune.service.worker import InlineWorker
+from edgetune.service.storage import audit
+from edgetune.service.storage.database import Database
 from edgetune_sim.plc import SoftPlc
 from edgetune_sim.site import loop_table
 from edgetune_sim.spec import LoopSpec
@@ -43,9 +43,9 @@ def canned(tuning=(0.8, 1.5, 0.0), **changes):
 
 
 @asynccontextmanager
-async def serving(config, database, analyst=None):
+async def serving(config, database, worker=None):
     """One run of the service, which closes `database` when it ends."""
-    service = Service(config, database, analyst or InlineWorker())
+    service = Service(config, database, worker or InlineWorker())
     try:
         await service.open()
         yield Bench(service)
@@ -105,9 +105,9 @@ class Site:
         self.settings = ServiceSettings(**service)
         self.endpoint = Endpoint(self.plc)
 
-    def running(self, analyst=None):
+    def running(self, worker=None):
         config = config_for(self.endpoint, self.tables)
-        return serving(replace(config, service=self.settings), Database(self.folder), analyst)
+        return serving(replace(config, service=self.settings), Database(self.folder), worker)
 
     async def until(self, condition):
         """Wait for a scan that meets the condition."""
@@ -149,13 +149,13 @@ class Bench:
     service: Service
 
     async def start(self, experiment=None, loop=LOOP, who="ann", **wishes):
-        return await self.service.start(loop, experiment, Wishes(**wishes), who)
+        return await self.service.start(loop, experiment, TuningOptions(**wishes), who)
 
     async def after(self, job, *states):
         """The job once it is in none of `states`; by default, once its test is over."""
         async with asyncio.timeout(3600):
             while True:
-                job = await self.service.ledger.job(job.id)
+                job = await self.service.store.job(job.id)
                 if job.state not in (states or TESTING):
                     return job
                 await asyncio.sleep(0.1)
@@ -176,7 +176,7 @@ class Bench:
         return await self.after(job, *(set(State) - {state}))
 
     async def trail(self, job):
-        entries = await self.service.ledger.read(lambda db: list(audit.entries(db)))
+        entries = await self.service.store.read(lambda db: list(audit.entries(db)))
         return [entry for entry in entries if entry.job == job.id]
 
     async def approve(self, job, who="bob"):

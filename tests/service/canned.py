@@ -5,13 +5,13 @@ import asyncio
 import numpy as np
 
 from edgetune.control.record import Record
-from edgetune.plc.verification import mismatch
-from edgetune.service.analysis import Findings, Plant, analyse
-from edgetune.service.crosscheck import basis_of
-from edgetune.service.documents import CandidateDoc, FiguresDoc, ModelDoc, PidDoc, Wishes
-from edgetune.service.proposals import Destination
+from edgetune.diagnosis.profile_match import mismatch
+from edgetune.service.actions.profile_check import snapshot_of
+from edgetune.service.analysis.pipeline import AnalysisResult, Plant, analyse
+from edgetune.service.analysis.proposal import TargetBlock
+from edgetune.service.analysis.worker import WorkerDied
+from edgetune.service.documents import CandidateDoc, FiguresDoc, ModelDoc, PidDoc, TuningOptions
 from edgetune.service.service import new_job
-from edgetune.service.worker import WorkerDied
 from edgetune.tuning.sufficiency import estimate
 
 FIGURES = FiguresDoc(
@@ -42,9 +42,9 @@ class CannedAnalyst:
             return None
         return self._findings(*arguments) if work is analyse else work(*arguments)
 
-    def _findings(self, brief):
+    def _findings(self, request):
         spec, (kc, ti, td) = self.spec, self.tuning
-        setting = brief.target.stored(brief.sign * kc, ti, td)
+        setting = request.target.stored(request.sign * kc, ti, td)
         model = ModelDoc(kind="fopdt", num=spec.num, den=spec.den, delay=spec.delay, rms=spec.noise)
         chosen = CandidateDoc(
             id="canned",
@@ -55,15 +55,17 @@ class CannedAnalyst:
             objection=None,
             note=None,
         )
-        return Findings(plant=Plant(model, None, None, {}, spec.noise), chosen=chosen)
+        return AnalysisResult(plant=Plant(model, None, None, {}, spec.noise), chosen=chosen)
 
 
 async def propose_untested(service, loop_id, who="ann"):
     """A job that is at its proposal at once. The service needs a CannedAnalyst."""
-    desk, wishes = service.desk(loop_id), Wishes()
-    await desk.plate.station.connected()
-    basis = basis_of(desk.loop, await desk.plate.read())
-    job = await service.ledger.promise(new_job(desk.loop, None, wishes, who), basis=basis)
-    destination, record = Destination.of(desk.loop, basis), Record(*[np.arange(2.0)] * 3)
-    findings = await service.proposer.study(job, record, destination, wishes)
-    return service.proposer.publish(job, findings, destination, wishes, who)
+    supervisor, wishes = service.supervisor(loop_id), TuningOptions()
+    await supervisor.io.connection.connected()
+    basis = snapshot_of(supervisor.loop, await supervisor.io.read())
+    job = await service.store.update_durably(
+        new_job(supervisor.loop, None, wishes, who), basis=basis
+    )
+    block, record = TargetBlock.of(supervisor.loop, basis), Record(*[np.arange(2.0)] * 3)
+    result = await service.proposer.study(job, record, block, wishes)
+    return service.proposer.publish(job, result, block, wishes, who)

@@ -5,8 +5,8 @@ from contextlib import closing
 
 import pytest
 
-from edgetune.service import audit
-from edgetune.service.database import connect, transaction
+from edgetune.service.storage import audit
+from edgetune.service.storage.database import connect, transaction
 
 
 @pytest.fixture

@@ -6,15 +6,15 @@ from random import Random
 
 import pytest
 
-from edgetune.experiments.protocol import Command, Phase, Unfit
-from edgetune.plc.link import LinkDown, Outcome, Reading, Receipt
-from edgetune.plc.simulated import SimulatedLink
+from edgetune.experiments.protocol import Command, NotReady, Phase
+from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.simulated import SimulatedLink
+from edgetune.service.acquisition.connection import PlcConnection
 from edgetune.service.documents import State
 from edgetune.service.errors import Unavailable
-from edgetune.service.metrics import Metrics
-from edgetune.service.station import Station
-from edgetune.service.tasks import now
-from edgetune.service.turnstile import Turnstile
+from edgetune.service.jobs.cpu_limiter import CpuLimiter
+from edgetune.service.runtime.metrics import Metrics
+from edgetune.service.runtime.tasks import now
 from tests.service.bench import Site, virtual
 
 REQUEST = 0.01  # seconds
@@ -49,41 +49,43 @@ class SlowLink:
 
 @asynccontextmanager
 async def connected(metrics=None):
-    station = Station("plc", link := SlowLink(), metrics or Metrics(), singly=True)
-    station.open()
-    await station.connected()
+    connection = PlcConnection(
+        "plc", link := SlowLink(), metrics or Metrics(), one_write_per_request=True
+    )
+    connection.open()
+    await connection.connected()
     link.reads.clear()  # of the probe
-    yield station, link
-    await station.close()
+    yield connection, link
+    await connection.close()
 
 
-def write(station, tag, **options):
-    return asyncio.create_task(station.write(tag, 1.0, now() + 10, **options))
+def write(connection, tag, **options):
+    return asyncio.create_task(connection.write(tag, 1.0, now() + 10, **options))
 
 
 @virtual
 async def test_loops_that_ask_together_share_a_read_and_none_gets_an_older_one():
-    async with connected() as (station, link):
-        early = [asyncio.create_task(station.ask({"pv": tag})) for tag in (1, 2, 3)]
+    async with connected() as (connection, link):
+        early = [asyncio.create_task(connection.read_batched({"pv": tag})) for tag in (1, 2, 3)]
         await asyncio.sleep(REQUEST / 2)
         early.pop(1).cancel()
-        asked, late = now(), await station.ask({"pv": 4})
+        asked, late = now(), await connection.read_batched({"pv": 4})
         assert link.reads == [[1, 2, 3], [4]]
         assert [task.result().values["pv"] for task in early] == [1, 3]
         assert late.asked >= asked
 
         link.failure = LinkDown("cut")
-        asking = (station.ask({"pv": tag}) for tag in (1, 2))
+        asking = (connection.read_batched({"pv": tag}) for tag in (1, 2))
         assert list(map(str, await asyncio.gather(*asking, return_exceptions=True))) == ["cut"] * 2
 
 
 @virtual
 async def test_a_move_overtakes_heartbeats_and_a_cancelled_one_is_never_sent():
-    async with connected() as (station, link):
-        beats = [write(station, tag, routine=True) for tag in range(50)]
+    async with connected() as (connection, link):
+        beats = [write(connection, tag, routine=True) for tag in range(50)]
         await asyncio.sleep(1.5 * REQUEST)
         beats.pop().cancel()
-        await asyncio.gather(write(station, "move"), *beats)
+        await asyncio.gather(write(connection, "move"), *beats)
         assert link.writes == [0, 1, "move", *range(2, 49)]
 
 
@@ -91,29 +93,29 @@ async def test_a_move_overtakes_heartbeats_and_a_cancelled_one_is_never_sent():
 async def test_endless_moves_do_not_starve_heartbeats():
     async def ramp():
         while True:
-            await write(station, "move")
+            await write(connection, "move")
 
-    async with connected() as (station, _):
+    async with connected() as (connection, _):
         ramps = [asyncio.create_task(ramp()) for _ in range(10)]
         async with asyncio.timeout(40 * REQUEST):
-            await asyncio.gather(*(write(station, tag, routine=True) for tag in range(10)))
+            await asyncio.gather(*(write(connection, tag, routine=True) for tag in range(10)))
         for task in ramps:
             task.cancel()
 
 
 @virtual
 async def test_a_write_that_blows_up_strands_no_other():
-    async with connected() as (station, link):
+    async with connected() as (connection, link):
         link.failure = RuntimeError("surprise")
-        receipts = await asyncio.gather(write(station, 1), write(station, 2, routine=True))
+        receipts = await asyncio.gather(write(connection, 1), write(connection, 2, routine=True))
         assert [each.outcome for each in receipts] == [Outcome.UNKNOWN, Outcome.CONFIRMED]
 
 
 @virtual
 async def test_a_skipped_poll_counts_with_all_its_lateness():
-    async with connected(metrics := Metrics()) as (station, link):
+    async with connected(metrics := Metrics()) as (connection, link):
         link.read_time = 1.05
-        with station.feed({"pv": 1}, 0.1) as feed:
+        with connection.subscribe({"pv": 1}, 0.1) as feed:
             for _ in range(2):
                 await feed.next()
                 link.read_time = REQUEST
@@ -123,15 +125,15 @@ async def test_a_skipped_poll_counts_with_all_its_lateness():
 
 @virtual
 async def test_polls_keep_their_schedule_while_fifty_loops_compute_for_longer_than_a_period():
-    turnstile, order = Turnstile(), []
+    cpu_limiter, order = CpuLimiter(), []
 
     async def compute(number):
-        async with turnstile:
+        async with cpu_limiter:
             order.append(number)
             asyncio.get_running_loop().stall(0.005)
 
-    async with connected() as (station, _):
-        with station.feed({"pv": 1}, 0.1) as feed:
+    async with connected() as (connection, _):
+        with connection.subscribe({"pv": 1}, 0.1) as feed:
             first = await feed.next()
             await asyncio.gather(*map(compute, range(50)))
             later = [(await feed.next()).asked - first.asked for _ in range(3)]
@@ -173,16 +175,16 @@ async def test_an_overloaded_computer_refuses_tests_until_it_has_recovered(tmp_p
 async def test_a_long_line_for_arithmetic_refuses_tests_though_polls_are_on_time(tmp_path):
     async def compute():
         for _ in range(30):
-            async with bench.service.turnstile:
+            async with bench.service.cpu_limiter:
                 asyncio.get_running_loop().stall(0.003)
 
     async with three_loops(tmp_path).running() as bench:
         running = await bench.start(loop="A")
         await asyncio.gather(*(compute() for _ in range(50)))
-        assert bench.service.desk("A").plate.station.lateness < 0.1
+        assert bench.service.supervisor("A").io.connection.lateness < 0.1
         with pytest.raises(Unavailable, match="computer is overloaded"):
             await bench.start(loop="B")
-        assert (await bench.service.ledger.job(running.id)).state is State.RUNNING
+        assert (await bench.service.store.job(running.id)).state is State.RUNNING
         await asyncio.sleep(4)
         await bench.start(loop="B")
 
@@ -191,7 +193,7 @@ async def test_a_long_line_for_arithmetic_refuses_tests_though_polls_are_on_time
 async def test_a_test_keeps_up_when_the_line_is_longer_than_its_period(tmp_path):
     async def compute():
         while True:
-            async with bench.service.turnstile:
+            async with bench.service.cpu_limiter:
                 asyncio.get_running_loop().stall(0.003)
 
     site = Site(tmp_path, {"den": [6, 1], "delay": 3.0})
@@ -225,7 +227,7 @@ async def test_old_polls_of_a_quick_to_and_fro_are_not_taken_for_an_operator(tmp
         yield Command(Phase.LISTENING)
         for count in range(200):
             yield Command(Phase.TESTING, output=50 + count % 2)
-        raise Unfit("it ran its course")
+        raise NotReady("it ran its course")
 
     async def unevenly(link, tags, read=SimulatedLink.read):
         readings = await read(link, tags)
@@ -233,7 +235,7 @@ async def test_old_polls_of_a_quick_to_and_fro_are_not_taken_for_an_operator(tmp
         return readings
 
     random = Random(1)
-    monkeypatch.setattr("edgetune.service.runner.begin", to_and_fro)
+    monkeypatch.setattr("edgetune.service.jobs.testing.begin", to_and_fro)
     monkeypatch.setattr(SimulatedLink, "read", unevenly)
     async with Site(tmp_path).running() as bench:
         job = await bench.after(await bench.start())

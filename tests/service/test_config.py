@@ -2,10 +2,10 @@ from pathlib import Path
 
 import pytest
 
-from edgetune.plc.controller_keys import Keys
-from edgetune.plc.faults import ConfigError
-from edgetune.service.config import load_config
-from edgetune.service.settings import LimitSettings, LoopSettings, ServiceSettings
+from edgetune.plc.config_issues import ConfigError
+from edgetune.plc.controllers.controller_keys import Keys
+from edgetune.service.config.loader import load_config
+from edgetune.service.config.settings import LimitSettings, LoopSettings, ServiceSettings
 
 GOOD = """
 [service]

@@ -7,10 +7,10 @@ from functools import partial
 import pytest
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service import store
-from edgetune.service.config import parse_config
+from edgetune.service.config.loader import parse_config
 from edgetune.service.documents import State
 from edgetune.service.errors import Conflict
+from edgetune.service.storage import job_queries
 from tests.service.bench import LOOP, Endpoint, Site, canned, virtual
 from tests.service.canned import propose_untested
 
@@ -85,8 +85,10 @@ async def test_a_job_with_no_stored_identity_is_held_to_its_ranges_and_rolls_bac
     old = site.parameters()
     async with site.running(canned()) as bench:
         job = await bench.after(await bench.on_probation(), State.PROBATION)
-        released = job.but(basis=job.basis.but(identity={}), written=False, probation_over=False)
-        await bench.service.ledger.commit(partial(store.save_job, job=released))
+        released = job.replace(
+            basis=job.basis.replace(identity={}), written=False, probation_over=False
+        )
+        await bench.service.store.write_now(partial(job_queries.save_job, job=released))
     site.tables[LOOP]["pv_range"] = [0, 400]
     async with site.running(canned()) as bench:
         with pytest.raises(Conflict, match="pv_range"):
@@ -113,12 +115,12 @@ async def test_another_plc_is_not_confirmed_as_found(tmp_path):
     job, first = await stranded(site), site.endpoint
     other = another_plc(site)
     async with site.running(canned()) as bench:
-        job = await bench.service.ledger.job(job.id)
+        job = await bench.service.store.job(job.id)
         assert (job.state, "plc was" in job.reason) == (State.NEEDS_ATTENTION, True)
     assert not other.plc.writes
     site.endpoint = first
     async with site.running(canned()) as bench:
-        assert (await bench.service.ledger.job(job.id)).state is State.ABORTED
+        assert (await bench.service.store.job(job.id)).state is State.ABORTED
         assert site.now.mode == "auto"
 
 
@@ -141,7 +143,7 @@ async def test_a_probation_that_the_configuration_cuts_off_needs_attention(tmp_p
         job = await bench.on_probation()
     CHANGES["pv_range"](site)
     async with site.running(canned()) as bench:
-        assert (await bench.service.ledger.job(job.id)).state is State.NEEDS_ATTENTION
+        assert (await bench.service.store.job(job.id)).state is State.NEEDS_ATTENTION
 
 
 @virtual

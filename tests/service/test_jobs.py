@@ -6,9 +6,9 @@ import itertools
 import pytest
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service import audit
 from edgetune.service.documents import State, Writes
 from edgetune.service.errors import Conflict, Forbidden, Invalid, Unavailable
+from edgetune.service.storage import audit
 from tests.service.bench import LOOP, Site, virtual
 
 
@@ -149,7 +149,7 @@ async def test_proposals_expire_and_are_superseded(tmp_path):
         first = await bench.proposed()
         await asyncio.sleep(60)
         second = await bench.proposed()
-        assert second.id in (await bench.service.ledger.job(first.id)).reason
+        assert second.id in (await bench.service.store.job(first.id)).reason
         await asyncio.sleep(301)
         with pytest.raises(Conflict, match="expired"):
             await bench.approve(second)
@@ -250,13 +250,13 @@ async def test_a_job_outlives_the_service(tmp_path):
     async with site.running() as bench:
         job = await bench.proposed()
     async with site.running() as bench:
-        assert await bench.service.ledger.job(job.id) == job
+        assert await bench.service.store.job(job.id) == job
         job = await bench.service.propose(job.id, {"controller": "pid"}, None, "ann")
         await bench.approve(job)
     async with site.running() as bench:
         assert (await bench.after(job, State.PROBATION)).state is State.APPLIED
         await bench.service.roll_back(job.id, "cy")
-        trail = await bench.service.ledger.read(lambda db: list(audit.entries(db)))
+        trail = await bench.service.store.read(lambda db: list(audit.entries(db)))
     assert site.parameters() == old
     gains = [
         (e.who, e.detail["old"], e.detail["new"]) for e in trail if e.detail.get("role") == "p"

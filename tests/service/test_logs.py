@@ -6,13 +6,13 @@ import subprocess
 import sys
 import threading
 
-from edgetune.service import logs
-from edgetune.service.logs import BoundedHandler
+from edgetune.service.runtime import logs
+from edgetune.service.runtime.logs import BoundedHandler
 from tests.hil.harness import PATIENCE, wait_for
 
 PREAMBLE = """
 import logging, structlog
-from edgetune.service.logs import configure_logging
+from edgetune.service.runtime.logs import configure_logging
 configure_logging()
 log = structlog.get_logger("edgetune")
 """

@@ -7,7 +7,7 @@ from edgetune.control.model import Model
 from edgetune.control.pid import Target
 from edgetune.experiments.protocol import Kind
 from edgetune.identify.methods import Method
-from edgetune.service.analysis import Brief, analyse
+from edgetune.service.analysis.pipeline import AnalysisRequest, analyse
 from edgetune.tuning.goal import Goal
 from tests.identify.steps import step_record
 from tests.service.bench import Site, virtual
@@ -33,16 +33,16 @@ async def test_a_step_job_takes_a_method_and_shows_all_beside_the_fit(tmp_path):
 
 def test_the_measured_magnitude_optimum_is_ranked_and_can_be_chosen():
     record = step_record(Model((2.0,), (24.0, 11.0, 1.0), 3.0), 100, interval=0.25, noise=0.01)
-    findings = analyse(
-        Brief(record, 1, Goal(ms=2.0), Target(1.0), choice="magnitude-optimum-measured")
+    result = analyse(
+        AnalysisRequest(record, 1, Goal(ms=2.0), Target(1.0), choice="magnitude-optimum-measured")
     )
-    by_model = next(each for each in findings.study.candidates if each.id == "magnitude-optimum-pi")
-    assert findings.chosen.id == "magnitude-optimum-measured"
-    np.testing.assert_allclose(findings.chosen.own, by_model.own, rtol=0.04)
+    by_model = next(each for each in result.study.candidates if each.id == "magnitude-optimum-pi")
+    assert result.chosen.id == "magnitude-optimum-measured"
+    np.testing.assert_allclose(result.chosen.own, by_model.own, rtol=0.04)
 
 
 def test_a_method_that_cannot_read_the_process_gives_way_to_the_fit():
     level = step_record(Model((0.05,), (1.0, 0.0), 2.0), 60, interval=0.25, noise=0.01)
-    findings = analyse(Brief(level, 1, Goal(), Target(0.25), method=Method.TANGENT))
-    assert (findings.refusal, findings.study.method) == (None, Method.FIT)
-    assert "tangent method gives no model" in findings.tuning_warnings[0]
+    result = analyse(AnalysisRequest(level, 1, Goal(), Target(0.25), method=Method.TANGENT))
+    assert (result.refusal, result.study.method) == (None, Method.FIT)
+    assert "tangent method gives no model" in result.tuning_warnings[0]

@@ -160,13 +160,13 @@ def latches(plant):
 
 
 @pytest.mark.parametrize("name", ["watlow-pm", "omron-e5cc", "delta-dtb"])
-@pytest.mark.parametrize("ending", ["operator's output", "operator's mode", "refused parameter"])
+@pytest.mark.parametrize("outcome", ["operator's output", "operator's mode", "refused parameter"])
 @virtual
-async def test_latches_are_put_back_however_a_job_ends(tmp_path, name, ending):
+async def test_latches_are_put_back_however_a_job_ends(tmp_path, name, outcome):
     plant = Plant(name)
     found = latches(plant)
     async with plant.served(tmp_path, CannedAnalyst(plant.spec, (1.2, 20, 0))) as bench:
-        if ending == "refused parameter":
+        if outcome == "refused parameter":
             plant.plc.fault_writes(f"{LOOP}.{plant.block.PARAMETERS[0]}", "refused")
             job = await bench.approve(await propose_untested(bench.service, LOOP))
         else:
@@ -175,7 +175,7 @@ async def test_latches_are_put_back_however_a_job_ends(tmp_path, name, ending):
                 await asyncio.sleep(0.5)
             await asyncio.sleep(10)
             assert latches(plant) != found
-            plant.loop.operate(**{"output": 30} if "output" in ending else {"mode": "auto"})
+            plant.loop.operate(**{"output": 30} if "output" in outcome else {"mode": "auto"})
         job = await bench.after(job, State.CHECKING, State.RUNNING, State.APPLYING)
     assert job.state in (State.ABORTED, State.NEEDS_ATTENTION)
     assert (job.pending, latches(plant)) == (None, found), job.reason

@@ -18,7 +18,7 @@ def misbehave(site):
 
 
 async def current(bench, job):
-    return await bench.service.ledger.job(job.id)
+    return await bench.service.store.job(job.id)
 
 
 @pytest.mark.parametrize("restart", [False, True])
@@ -59,11 +59,11 @@ async def test_a_paused_probation_lets_a_test_through_and_goes_on_after_it(tmp_p
 
 @virtual
 async def test_a_newer_tuning_ends_a_paused_probation(tmp_path):
-    site, analyst = Site(tmp_path, {"manual": True}, table=WATCHED), canned()
-    async with site.running(analyst) as bench:
+    site, worker = Site(tmp_path, {"manual": True}, table=WATCHED), canned()
+    async with site.running(worker) as bench:
         first = await bench.on_probation()
         await asyncio.sleep(1)
-        analyst.tuning = (0.5, 2.0, 0.0)
+        worker.tuning = (0.5, 2.0, 0.0)
         second = await bench.on_probation()
         first = await current(bench, first)
         assert (first.state, second.id in first.reason) == (State.APPLIED, True)
@@ -72,11 +72,11 @@ async def test_a_newer_tuning_ends_a_paused_probation(tmp_path):
 @pytest.mark.parametrize("later", [State.ANALYSING, State.NEEDS_ATTENTION])
 @virtual
 async def test_a_later_job_that_has_let_go_keeps_no_probation_waiting(tmp_path, later):
-    site, analyst = Site(tmp_path, {"manual": True, "max_duration": 60}, table=WATCHED), canned()
-    async with site.running(analyst) as bench:
+    site, worker = Site(tmp_path, {"manual": True, "max_duration": 60}, table=WATCHED), canned()
+    async with site.running(worker) as bench:
         job = await bench.on_probation()
         await asyncio.sleep(1)
-        analyst.delay, test = 300, await bench.start()
+        worker.delay, test = 300, await bench.start()
         if later is State.NEEDS_ATTENTION:
             await site.until(lambda scan: scan.op > 51)
             site.faults.down = True
@@ -92,12 +92,12 @@ async def test_a_later_job_that_has_let_go_keeps_no_probation_waiting(tmp_path, 
 
 @virtual
 async def test_a_rollback_to_a_tuning_that_was_never_watched_resumes_its_probation(tmp_path):
-    site, analyst = Site(tmp_path, {"manual": True}, table=WATCHED), canned()
+    site, worker = Site(tmp_path, {"manual": True}, table=WATCHED), canned()
     old = site.parameters()
-    async with site.running(analyst) as bench:
+    async with site.running(worker) as bench:
         first = await bench.on_probation()
         await asyncio.sleep(1)
-        analyst.tuning = (0.5, 2.0, 0.0)
+        worker.tuning = (0.5, 2.0, 0.0)
         await close_and_misbehave(site, bench, await bench.on_probation())
         assert (await bench.after(first, *ROLLING_BACK)).state is State.ROLLED_BACK
     assert site.parameters() == old
@@ -155,11 +155,11 @@ async def test_a_blind_probation_is_flagged_and_goes_on_when_it_sees(tmp_path, f
 
 @virtual
 async def test_a_verification_that_waits_for_the_worker_holds_up_no_rollback(tmp_path):
-    site, analyst = Site(tmp_path, table=WATCHED), canned()
+    site, worker = Site(tmp_path, table=WATCHED), canned()
     old = site.parameters()
-    async with site.running(analyst) as bench:
+    async with site.running(worker) as bench:
         job = await bench.on_probation()
-        analyst.delay = 20
+        worker.delay = 20
         asked = [asyncio.create_task(bench.service.verify(job.id, "bob")) for _ in range(6)]
         await asyncio.sleep(0.5)
         misbehave(site)
@@ -200,10 +200,10 @@ async def test_verifying_an_applied_job_does_not_arm_the_rollback_again(tmp_path
 
 async def rollback_waiting_for_the_link(site, bench):
     job = await bench.on_probation()
-    bench.service.ledger.listeners.append(lambda _: setattr(site.faults, "down", True))
+    bench.service.store.listeners.append(lambda _: setattr(site.faults, "down", True))
     misbehave(site)
     job = await bench.until(job, State.NEEDS_ATTENTION)
-    bench.service.ledger.listeners.pop()
+    bench.service.store.listeners.pop()
     assert job.pending is Pending.ROLLBACK
     return job
 

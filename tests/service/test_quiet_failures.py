@@ -6,12 +6,12 @@ from contextlib import closing
 import pytest
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service import journal
-from edgetune.service.changeover import Changeover
-from edgetune.service.database import connect
+from edgetune.service.actions.handback import HandBack
 from edgetune.service.documents import State
 from edgetune.service.errors import Conflict
-from edgetune.service.handback import HandBack
+from edgetune.service.jobs.applying import TuningChange
+from edgetune.service.storage import journal
+from edgetune.service.storage.database import connect
 from tests.service.bench import LOOP, Site, canned, virtual
 from tests.service.canned import propose_untested
 
@@ -32,7 +32,7 @@ async def test_a_bug_in_a_hand_back_keeps_the_undo_record_and_is_tried_again(tmp
             patch.setattr(HandBack, "_release", broken)
             job = await bench.service.abort(job.id, "cy")
             assert (job.state, "ZeroDivision" in job.reason) == (State.NEEDS_ATTENTION, True)
-            assert await bench.service.ledger.read(journal.unfinished)
+            assert await bench.service.store.read(journal.unfinished)
             with pytest.raises(Conflict, match="needs attention"):
                 await bench.start(Kind.RELAY)
         assert (await bench.after(job, State.NEEDS_ATTENTION)).state is State.ABORTED
@@ -41,7 +41,7 @@ async def test_a_bug_in_a_hand_back_keeps_the_undo_record_and_is_tried_again(tmp
 
 @virtual
 async def test_a_bug_after_an_approval_needs_attention(tmp_path, monkeypatch):
-    monkeypatch.setattr(Changeover, "_verdict", broken)
+    monkeypatch.setattr(TuningChange, "_verdict", broken)
     async with Site(tmp_path).running(canned()) as bench:
         job = await bench.approve(await propose_untested(bench.service, LOOP))
     assert (job.state, "Internal error" in job.reason) == (State.NEEDS_ATTENTION, True)
@@ -88,7 +88,7 @@ async def test_a_heartbeat_that_the_journal_does_not_explain_is_flagged(tmp_path
         async with site.running(canned()) as bench:
             site.faults.down = False
             await asyncio.sleep(5 * down)
-            [job] = bench.service.ledger.open.values()
+            [job] = bench.service.store.open.values()
             assert (job.loop, job.state) == (LOOP, State.NEEDS_ATTENTION)
             assert "heartbeat was 7" in job.reason
     assert not site.plc.writes
@@ -107,9 +107,9 @@ async def test_one_unreadable_record_stops_no_other_loops_recovery(tmp_path, tab
     with closing(connect(tmp_path)) as db:
         db.execute(f"UPDATE {table} SET document = '{{\"cut' WHERE loop = ?", (LOOP,))
     async with site.running(canned()) as bench:
-        damaged, sound = [await bench.service.ledger.job(job.id) for job in jobs]
+        damaged, sound = [await bench.service.store.job(job.id) for job in jobs]
         assert (damaged.state, "cannot be read" in damaged.reason) == (State.NEEDS_ATTENTION, True)
         assert site.now.mode == ("auto" if table == "jobs" else "manual")
         assert (sound.state, other.snapshot().mode) == (State.ABORTED, "auto")
         await bench.service.acknowledge(damaged.id, "cy")
-        assert await bench.service.ledger.read(journal.salvage) == ([], {})
+        assert await bench.service.store.read(journal.salvage) == ([], {})

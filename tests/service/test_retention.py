@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from edgetune.service import audit, retention
 from edgetune.service.errors import NotFound
+from edgetune.service.storage import audit, retention
 from tests.fixtures.version_1 import facts, site_as_stored
 from tests.service.bench import virtual
 
@@ -26,12 +26,12 @@ def all_but_samples(db):
 async def test_old_samples_go_and_nothing_else_does(tmp_path):
     site = site_as_stored(tmp_path)
     async with site.running() as bench:
-        service, ledger = bench.service, bench.service.ledger
-        await bench.after(await ledger.job(JOBS["probation"]), "probation")
-        before = await ledger.read(all_but_samples)
-        assert await retention.prune(ledger.database, AT_ONCE) > retention.BATCH
-        assert await ledger.read(all_but_samples) == before
-        assert (await ledger.read(audit.verify)).fault is None
+        service, store = bench.service, bench.service.store
+        await bench.after(await store.job(JOBS["probation"]), "probation")
+        before = await store.read(all_but_samples)
+        assert await retention.prune(store.database, AT_ONCE) > retention.BATCH
+        assert await store.read(all_but_samples) == before
+        assert (await store.read(audit.verify)).fault is None
 
         for name in ENDED[1:]:
             for read in (service.tape, service.study):
@@ -48,7 +48,7 @@ async def test_old_samples_go_and_nothing_else_does(tmp_path):
 @virtual
 async def test_younger_samples_stay(tmp_path, days):
     async with site_as_stored(tmp_path).running() as bench:
-        assert await retention.prune(bench.service.ledger.database, days) == 0
+        assert await retention.prune(bench.service.store.database, days) == 0
         for name in ENDED:
             assert len(await bench.service.tape(JOBS[name]))
 
@@ -57,7 +57,7 @@ async def test_younger_samples_stay(tmp_path, days):
 async def test_pruning_outlives_a_database_that_refuses_writes(tmp_path, monkeypatch):
     monkeypatch.setattr(retention, "EVERY", 5.0)
     async with site_as_stored(tmp_path).running() as bench:
-        database = bench.service.ledger.database
+        database = bench.service.store.database
         database.writer.execute("PRAGMA query_only = ON")
         pruning = asyncio.create_task(retention.keep_pruning(database, AT_ONCE))
         await asyncio.sleep(2)

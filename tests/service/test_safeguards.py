@@ -12,11 +12,11 @@ from edgetune.control.margins import margins
 from edgetune.control.model import Model
 from edgetune.control.pid import Pid
 from edgetune.experiments.protocol import Kind
-from edgetune.service import audit, journal
-from edgetune.service.database import Database
 from edgetune.service.documents import State
 from edgetune.service.errors import Conflict
-from edgetune.service.ledger import Ledger
+from edgetune.service.storage import audit, journal
+from edgetune.service.storage.database import Database
+from edgetune.service.storage.job_store import JobStore
 from tests.campaign.run import account, play
 from tests.campaign.scripts import Blow, Script
 from tests.service.bench import LOOP, Site, canned, virtual
@@ -159,13 +159,13 @@ def test_a_repair_does_not_take_the_watchdog_for_an_operator():
 @virtual
 async def test_the_disk_takes_things_in_the_order_asked(tmp_path):
     """Or a journal entry whose writer was cancelled would outlive the note that closes it."""
-    entry = journal.Entry(loop=LOOP, job="j", who="ann", addresses={}, found={"pv": math.nan})
+    entry = journal.UndoRecord(loop=LOOP, job="j", who="ann", addresses={}, found={"pv": math.nan})
     with closing(Database(tmp_path)) as database:
-        ledger = Ledger(database)
-        ledger.note(partial(audit.append, event=audit.Event("ann", "job.started")))
-        keeping = asyncio.create_task(ledger.commit(partial(journal.keep, entry=entry)))
+        store = JobStore(database)
+        store.write_later(partial(audit.append, event=audit.Event("ann", "job.started")))
+        keeping = asyncio.create_task(store.write_now(partial(journal.save, entry=entry)))
         await asyncio.sleep(0)
         keeping.cancel()
-        ledger.note(partial(journal.close, loop=LOOP))
-        assert await ledger.read(journal.unfinished) == []
-        await ledger.close()
+        store.write_later(partial(journal.delete, loop=LOOP))
+        assert await store.read(journal.unfinished) == []
+        await store.close()

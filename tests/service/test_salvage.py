@@ -7,9 +7,9 @@ import httpx
 import pytest
 from structlog.testing import capture_logs
 
-from edgetune.service import audit, journal, salvage, users
-from edgetune.service.config import parse_config
-from edgetune.service.database import FILE_NAME, Database, connect, transaction
+from edgetune.service.config.loader import parse_config
+from edgetune.service.storage import audit, journal, salvage, users
+from edgetune.service.storage.database import FILE_NAME, Database, connect, transaction
 from edgetune.web.server import running
 from tests.cli.test_backup import Box
 from tests.fixtures.version_1 import site_as_stored
@@ -39,7 +39,7 @@ def box(tmp_path):
     site_as_stored(live)
     with closing(connect(live)) as db:
         [entry] = db.execute("SELECT * FROM journal WHERE loop = 'RUNNING'").fetchall()
-        journal.close(db, "RUNNING")
+        journal.delete(db, "RUNNING")
         db.execute("PRAGMA wal_checkpoint(TRUNCATE)")
         note(db)
         db.execute("INSERT INTO journal VALUES (?, ?)", tuple(entry))
@@ -95,7 +95,7 @@ def files(folder):
     }
 
 
-def findings(db):
+def result(db):
     return [entry for entry in audit.entries(db) if entry.action == "database.damaged"]
 
 
@@ -105,7 +105,7 @@ def test_damage_is_kept_and_audited_once(box, kind):
     found = files(box.data)
     for _ in range(2):
         with box.db() as db, box.db():
-            [entry], [damage] = findings(db), salvage.on_record(box.data)
+            [entry], [damage] = result(db), salvage.on_record(box.data)
             assert entry.detail == {"finding": damage.finding, "kept": damage.kept.name}
             assert files(damage.kept) == found
             assert db.execute("PRAGMA integrity_check").fetchone()[0] == "ok"
@@ -128,7 +128,7 @@ def test_whichever_frame_is_damaged_the_database_opens_sound(box, tmp_path):
         flip(folder / WAL, HEADER + frame * FRAME + 2000)
         with closing(connect(folder)) as db:
             note(db)
-            assert len(findings(db)) == 1, frame
+            assert len(result(db)) == 1, frame
             assert db.execute("PRAGMA integrity_check").fetchone()[0] == "ok"
 
 
@@ -138,7 +138,7 @@ def test_what_a_crash_or_a_first_start_leaves_is_no_damage(box, kind):
     with box.db() as db:
         note(db)
         with box.db():
-            assert (findings(db), salvage.on_record(box.data)) == ([], [])
+            assert (result(db), salvage.on_record(box.data)) == ([], [])
 
 
 def test_a_log_that_has_started_again_or_holds_a_rollback_is_no_damage(tmp_path):
@@ -178,7 +178,7 @@ async def client(data):
     config = parse_config({"service": {"listen": "127.0.0.1:0", "data_dir": str(data)}}, data)
     async with running(config) as server:
         add = lambda db: users.add(db, "watcher", users.Role.VIEWER, "test")  # noqa: E731
-        headers = {"Authorization": f"Bearer {await server.service.ledger.database.write(add)}"}
+        headers = {"Authorization": f"Bearer {await server.service.store.database.write(add)}"}
         async with httpx.AsyncClient(
             base_url=server.url, headers=headers, trust_env=False, timeout=60
         ) as http:

@@ -7,11 +7,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from edgetune.service import audit, journal, schema, users
-from edgetune.service.backup import as_it_is
-from edgetune.service.database import FILE_NAME, connect
 from edgetune.service.documents import Proposal, State
 from edgetune.service.errors import StoreError
+from edgetune.service.storage import audit, journal, schema, users
+from edgetune.service.storage.backup import as_it_is
+from edgetune.service.storage.database import FILE_NAME, connect
 from edgetune.web.report import render_report
 from tests.fixtures.version_1 import DATABASE, facts, site_as_stored
 from tests.service.bench import virtual
@@ -56,8 +56,8 @@ def test_a_migrated_database_has_the_tables_of_a_new_one(tmp_path):
 def test_version_1_keeps_its_users_proposals_and_journal(tmp_path):
     site_as_stored(tmp_path)
     with closing(connect(tmp_path)) as db:
-        keeper = users.Doorkeeper(db)
-        known = {name: keeper.identify(token) for name, token in facts()["tokens"].items()}
+        authenticator = users.TokenAuthenticator(db)
+        known = {name: authenticator.identify(token) for name, token in facts()["tokens"].items()}
         roles = {name: user and user.role for name, user in known.items()}
         assert roles == {"vi": "viewer", "ann": "operator", "bob": "engineer", "gone": None}
 
@@ -77,7 +77,7 @@ async def test_version_1_is_read_whole_through_the_service(tmp_path):
     resumed = {JOBS[name] for name in ("running", "needs_attention", "probation")}
     async with site_as_stored(tmp_path).running() as bench:
         service = bench.service
-        listed = {job.id: job for job in await service.ledger.jobs(100, None, None, ())}
+        listed = {job.id: job for job in await service.store.jobs(100, None, None, ())}
         assert listed.keys() == set(JOBS.values())
         for job_id, text in stored("SELECT id, document FROM jobs"):
             job = listed[job_id]
@@ -96,8 +96,8 @@ async def test_version_1_is_read_whole_through_the_service(tmp_path):
                 assert_kept(text, study)
             assert job_id in render_report(job, study)
 
-        trail = await service.ledger.read(lambda db: list(audit.entries(db)))
-        verdict = await service.ledger.read(audit.verify)
+        trail = await service.store.read(lambda db: list(audit.entries(db)))
+        verdict = await service.store.read(audit.verify)
     seals = [seal for (seal,) in stored("SELECT hash FROM audit ORDER BY seq")]
     assert [entry.hash for entry in trail[: len(seals)]] == seals
     assert verdict.fault is None
@@ -112,16 +112,16 @@ async def test_what_version_1_left_open_is_carried_on(tmp_path):
         service = bench.service
         assert not site.plc.read("RUNNING.Manual")
         for name in ("running", "needs_attention"):
-            assert (await service.ledger.job(JOBS[name])).state is State.ABORTED
+            assert (await service.store.job(JOBS[name])).state is State.ABORTED
 
-        watched = await bench.after(await service.ledger.job(JOBS["probation"]), State.PROBATION)
+        watched = await bench.after(await service.store.job(JOBS["probation"]), State.PROBATION)
         assert watched.state is State.APPLIED
 
         assert site.parameters() != facts()["first_tuning"]
         await service.roll_back(JOBS["applied"], "bob")
         assert site.parameters() == facts()["first_tuning"]
 
-        waiting = await bench.approve(await service.ledger.job(JOBS["proposed"]))
+        waiting = await bench.approve(await service.store.job(JOBS["proposed"]))
         assert site.plc.read("WAITING.Kp") == waiting.proposal.writes.p
 
         again = await service.propose(JOBS["rejected"], {"ms": 1.3}, None, "ann")

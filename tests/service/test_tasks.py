@@ -6,7 +6,7 @@ import itertools
 import pytest
 from structlog.testing import capture_logs
 
-from edgetune.service.tasks import RESTART_DELAYS, Tasks, now
+from edgetune.service.runtime.tasks import RESTART_DELAYS, Tasks, now
 from tests.service.bench import virtual
 
 

@@ -5,13 +5,13 @@ import asyncio
 import numpy as np
 import pytest
 
-from edgetune.identify.trend.selection import Selection
-from edgetune.service import inspection, uploads
+from edgetune.service.analysis.trend_file import Block
+from edgetune.service.analysis.worker import InlineWorker
 from edgetune.service.errors import NotFound, Unavailable
-from edgetune.service.offline import Block
-from edgetune.service.worker import InlineWorker
-from tests.identify.trend.files import OP, PV, TIME, table
+from edgetune.service.jobs import upload_preview, uploads
+from edgetune.trends.selection import Selection
 from tests.service.bench import Site, virtual
+from tests.trends.files import OP, PV, TIME, table
 
 
 class Watched(InlineWorker):
@@ -28,7 +28,7 @@ async def body():
 @pytest.fixture(autouse=True)
 def worker(monkeypatch):
     worker = Watched()
-    monkeypatch.setattr(uploads, "Worker", lambda: worker)
+    monkeypatch.setattr(uploads, "ProcessWorker", lambda: worker)
     return worker
 
 
@@ -76,9 +76,9 @@ async def test_a_job_does_not_wait_for_a_file_that_is_being_read(tmp_path, worke
 
 
 def test_a_long_trend_is_thinned_with_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr(inspection, "MOST_SAMPLES", 50)
+    monkeypatch.setattr(upload_preview, "MOST_SAMPLES", 50)
     (tmp_path / "a.csv").write_text(table(), encoding="utf-8")
-    case = inspection.prepare(Selection(), Block(), tmp_path / "a.csv", "a.csv")
+    case = upload_preview.prepare(Selection(), Block(), tmp_path / "a.csv", "a.csv")
     np.testing.assert_array_equal([case.record.time, case.record.pv], [TIME[::3], PV[::3]])
     np.testing.assert_allclose(case.record.op, OP.reshape(-1, 3).mean(axis=1))
     assert "One sample in 3" in case.source.warnings[0]

@@ -6,15 +6,15 @@ import itertools
 import pytest
 
 from edgetune.experiments.protocol import Kind
-from edgetune.plc.datatypes import DataType
-from edgetune.plc.link import Outcome, Reading, Receipt
-from edgetune.plc.opcua.tag import OpcUaTag
-from edgetune.plc.profile import load_profiles
+from edgetune.plc.controllers.profile import load_profiles
+from edgetune.plc.links.datatypes import DataType
+from edgetune.plc.links.link import Outcome, Reading, Receipt
+from edgetune.plc.links.opcua.tag import OpcUaTag
 from edgetune.service.commissioning import check
-from edgetune.service.database import Database
 from edgetune.service.documents import State
 from edgetune.service.errors import Conflict
 from edgetune.service.simulation import config_for
+from edgetune.service.storage.database import Database
 from edgetune_sim.process import Sensor
 from edgetune_sim.spec import ProcessSpec
 from tests.hil.judging import true_peak
@@ -48,10 +48,10 @@ class Plant(Wiring):
     def link(self):
         return Link(self)
 
-    def served(self, folder, analyst=None):
+    def served(self, folder, worker=None):
         database = Database(folder)
         database.writer.execute("PRAGMA synchronous = OFF")
-        return serving(config_for(self, {LOOP: self.table}), database, analyst)
+        return serving(config_for(self, {LOOP: self.table}), database, worker)
 
     def parameters(self):
         return [self.block.tags[member] for member in self.block.PARAMETERS]

@@ -10,12 +10,12 @@ import httpx
 import pytest
 from structlog.testing import capture_logs
 
-from edgetune.service import webhook
-from edgetune.service.documents import State, Wishes
-from edgetune.service.metrics import Delivery, Metrics
+from edgetune.service.documents import State, TuningOptions
+from edgetune.service.runtime import webhook
+from edgetune.service.runtime.metrics import Delivery, Metrics
+from edgetune.service.runtime.tasks import now
+from edgetune.service.runtime.webhook import Webhook
 from edgetune.service.service import new_job
-from edgetune.service.tasks import now
-from edgetune.service.webhook import Webhook
 from tests.service.bench import LOOP, Site, virtual
 
 URL = "http://127.0.0.1:9/hooks/SECRET"  # never reached: the transport is replaced
@@ -44,7 +44,9 @@ async def receiving(metrics, *answers):
 
 
 def job(state, loop=LOOP):
-    return new_job(None, None, Wishes(), "ann").but(loop=loop, state=state, reason="Why.")
+    return new_job(None, None, TuningOptions(), "ann").replace(
+        loop=loop, state=state, reason="Why."
+    )
 
 
 def counts(metrics):
@@ -116,7 +118,7 @@ async def test_a_silent_receiver_holds_up_neither_a_job_nor_a_stop(tmp_path):
     site = Site(tmp_path)
     async with site.running() as bench:
         async with receiving(bench.service.metrics, None) as (hook, posted):
-            bench.service.ledger.listeners.append(hook.tell)
+            bench.service.store.listeners.append(hook.tell)
             proposed = await bench.proposed()
             began = now()
             await bench.approve(proposed)

@@ -248,11 +248,11 @@ def test_an_estimate_is_pinned_only_once_the_record_says_enough():
         return estimate(early, 1, Goal(), TARGET)
 
     assert after(32) is None
-    assert not after(60).pinned
-    assert after(220).pinned
+    assert not after(60).sufficient
+    assert after(220).sufficient
     assert after(220).as_of == 219
 
 
 def test_a_faint_test_is_not_pinned():
     faint = plants.simulate(TWO_LAGS, plants.relay(-1, 2.0, 2.0), 300, noise=0.3)
-    assert not estimate(faint, -1, Goal(), TARGET).pinned
+    assert not estimate(faint, -1, Goal(), TARGET).sufficient

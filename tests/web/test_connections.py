@@ -11,8 +11,8 @@ import httpx
 import psutil
 import pytest
 
-from edgetune.service import users
-from edgetune.service.database import connect, transaction
+from edgetune.service.storage import users
+from edgetune.service.storage.database import connect, transaction
 from edgetune.web import connections
 from edgetune.web.server import running
 from edgetune_sim.client import Simulator
@@ -148,7 +148,7 @@ async def test_clients_with_no_token_give_way_and_work_in_progress_never_does(
             await release.wait()
             return []
 
-        monkeypatch.setattr(server.service.ledger, "jobs", slow_listing)
+        monkeypatch.setattr(server.service.store, "jobs", slow_listing)
         working, _ = await opened(f"GET /api/v1/jobs HTTP/1.1\r\n{signed}\r\n")
         await began.wait()
         expecting = "Content-Length: 2\r\nExpect: 100-continue\r\n\r\n"

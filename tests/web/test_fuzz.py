@@ -15,11 +15,11 @@ from hypothesis import HealthCheck, Phase, given, seed, settings
 from hypothesis import strategies as st
 from schemathesis import GenerationMode
 
-from edgetune.plc.faults import ConfigError
-from edgetune.service.config import parse_config
+from edgetune.plc.config_issues import ConfigError
+from edgetune.service.config.loader import parse_config
 from edgetune_sim.client import Simulator
 from tests.hil.harness import ServiceProcess, wait_for
-from tests.identify.trend.files import OP, PV, TIME, table
+from tests.trends.files import OP, PV, TIME, table
 
 EXAMPLES = int(os.environ.get("EDGETUNE_FUZZ_EXAMPLES", "6"))
 SEED = int(os.environ.get("EDGETUNE_FUZZ_SEED", "1"))

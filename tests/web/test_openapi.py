@@ -7,8 +7,8 @@ from typing import get_args, get_type_hints
 import pytest
 from pydantic import TypeAdapter
 
+from edgetune.service.config.settings import ServiceSettings
 from edgetune.service.documents import Job
-from edgetune.service.settings import ServiceSettings
 from edgetune.web import administration, health, jobs, loops, profiles, rules, uploads
 from edgetune.web.app import create_app
 from edgetune.web.problems import MEDIA_TYPE, Problem
@@ -19,7 +19,7 @@ ROUTES = (administration, health, jobs, loops, profiles, rules, uploads)
 @pytest.fixture(scope="module")
 def api():
     service = SimpleNamespace(config=SimpleNamespace(service=ServiceSettings()))
-    return create_app(service, keeper=None).openapi()
+    return create_app(service, authenticator=None).openapi()
 
 
 def operations(api):

@@ -6,9 +6,9 @@ from html.parser import HTMLParser
 import pytest
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service import audit
 from edgetune.service.documents import State
-from edgetune.service.virtual_time import run_in_virtual_time
+from edgetune.service.runtime.virtual_time import run_in_virtual_time
+from edgetune.service.storage import audit
 from edgetune.web.report import plot, render_report, wording
 from tests.service.bench import Site
 
@@ -37,7 +37,7 @@ def applied(tmp_path_factory):
         async with Site(tmp_path_factory.mktemp("site"), loop).running() as bench:
             job = await bench.approve(await bench.proposed(Kind.STEP), who="<u>bob")
             job = await bench.after(job, State.APPLYING, State.PROBATION)
-            trail = await bench.service.ledger.read(partial(audit.page, limit=100, job=job.id))
+            trail = await bench.service.store.read(partial(audit.page, limit=100, job=job.id))
             return job, await bench.service.study(job.id), trail
 
     return run_in_virtual_time(tune())
@@ -79,7 +79,9 @@ def test_it_keeps_the_values_once_the_samples_are_gone(applied):
 
 @pytest.mark.parametrize("state", State)
 def test_a_job_without_a_result_has_a_report_in_any_state(applied, state):
-    job = applied[0].but(state=state, reason="The cause.", model=None, proposal=None, basis=None)
+    job = applied[0].replace(
+        state=state, reason="The cause.", model=None, proposal=None, basis=None
+    )
     text = Page(render_report(job, None)).text
     assert f"{wording.STATES[state]} Outcome The cause." in text
     assert "Parameter" not in text

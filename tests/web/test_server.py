@@ -9,7 +9,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from edgetune.service.config import parse_config
+from edgetune.service.config.loader import parse_config
 from edgetune.service.errors import Conflict, Invalid, Unavailable
 from edgetune.web.server import running
 

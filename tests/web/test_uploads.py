@@ -5,7 +5,7 @@ import pytest
 
 from edgetune_sim.client import Simulator
 from tests.hil.harness import ServiceProcess, wait_for
-from tests.identify.trend.files import GAIN, OP, PV, TIME, table
+from tests.trends.files import GAIN, OP, PV, TIME, table
 
 PLANT = {"num": [0.75], "den": [30, 1], "delay": 8, "pv_range": [0, 200], "sample_time": 0.1}
 AROUND_THE_STEP = {"pv0": 34, "unit": "°C"}  # limits of 48 to 88 °C

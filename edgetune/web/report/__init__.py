@@ -9,8 +9,8 @@ from importlib.resources import files
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from edgetune.service.audit import AuditEntry
 from edgetune.service.documents import Job, Study
+from edgetune.service.storage.audit import AuditEntry
 from edgetune.web.report import charts, wording
 
 _STYLE = files(__name__).joinpath("report.css").read_text(encoding="utf-8")

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from edgetune.control.model import Floats
-from edgetune.service.documents import Responses, Site, Study, Verification
+from edgetune.service.documents import LoopInfo, Responses, Study, Verification
 from edgetune.web.report.plot import BOTTOM, LEFT, RIGHT, TOP, Plot, Range, Trace, extent, plot
 from edgetune.web.report.wording import load_step, per_cent
 
@@ -22,7 +22,7 @@ def _label(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
-def record(study: Study, site: Site) -> list[Plot]:
+def record(study: Study, site: LoopInfo) -> list[Plot]:
     time = study.measured.time
     pv = [Trace("Measured", "measured", time, _in_units(study.measured.pv, site.pv_range))]
     if study.fitted:
@@ -38,7 +38,7 @@ def _sides(study: Study) -> list[tuple[str, Responses]]:
     return [(name, side) for name, side in (("old", study.old), ("new", study.new)) if side]
 
 
-def predictions(study: Study, site: Site) -> list[Plot]:
+def predictions(study: Study, site: LoopInfo) -> list[Plot]:
     def compared(title: str, label: str, which: str, scale: float) -> Plot:
         curves = [(name, getattr(side, which)) for name, side in _sides(study)]
         traces = [
@@ -70,7 +70,7 @@ def nyquist(study: Study, ms: float) -> Plot:
     return plot("Nyquist plot", size, labels, traces, (-2.2, 1.0), (0.95 - tall, 0.95))
 
 
-def verification(step: Verification, site: Site) -> Plot:
+def verification(step: Verification, site: LoopInfo) -> Plot:
     traces = [
         Trace("Measured", "measured", step.time, _in_units(step.measured, site.pv_range)),
         Trace("Predicted", "new", step.time, _in_units(step.predicted, site.pv_range)),

@@ -3,7 +3,15 @@
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 
-from edgetune.service.documents import FiguresDoc, Job, ModelDoc, Proposal, Site, State, Wishes
+from edgetune.service.documents import (
+    FiguresDoc,
+    Job,
+    LoopInfo,
+    ModelDoc,
+    Proposal,
+    State,
+    TuningOptions,
+)
 from edgetune.tuning.goal import Aim
 
 STATES = {
@@ -29,7 +37,7 @@ def per_cent(span: tuple[float, float]) -> float:
     return (span[1] - span[0]) / 100
 
 
-def load_step(site: Site) -> str:
+def load_step(site: LoopInfo) -> str:
     """The size of the load that responses are predicted for."""
     return number(per_cent(site.op_range), site.op_unit or "in the output")
 
@@ -51,7 +59,7 @@ def moment(at: datetime | str) -> str:
     return f"{at.astimezone(UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
-def aim(wishes: Wishes) -> str:
+def aim(wishes: TuningOptions) -> str:
     time = wishes.closed_loop_time
     words = {
         Aim.LOAD: "least error after a load",
@@ -82,7 +90,7 @@ def margins(figures: FiguresDoc) -> str:
     return f"stable until {', or '.join(room)}." if room else "stable on the model."
 
 
-def figures(proposal: Proposal, site: Site) -> Iterator[tuple[str, str, str]]:
+def figures(proposal: Proposal, site: LoopInfo) -> Iterator[tuple[str, str, str]]:
     """Label, old and new."""
     rows = (
         ("ms", "Peak sensitivity, Ms", "", 1.0),
@@ -137,7 +145,7 @@ def polynomial(coefficients: Sequence[float]) -> str:
     return " + ".join(terms).replace("+ −", "− ")
 
 
-def misfit(model: ModelDoc, site: Site) -> str:
+def misfit(model: ModelDoc, site: LoopInfo) -> str:
     return number(model.rms * per_cent(site.pv_range), site.unit)
 
 

@@ -14,8 +14,8 @@ import numpy as np
 import psutil
 
 from edgetune.service.documents import State
-from edgetune.service.logs import configure_logging
-from edgetune.service.virtual_time import run_in_virtual_time
+from edgetune.service.runtime.logs import configure_logging
+from edgetune.service.runtime.virtual_time import run_in_virtual_time
 from tests.benchmarks.scale.measuring import MB, Row, say
 from tests.service.bench import Site
 
@@ -69,8 +69,8 @@ async def one_job(bench, number):
         assert job.state is State.ROLLED_BACK, job.reason
     else:
         job = await bench.start()
-        while (await bench.service.ledger.job(job.id)).phase != "testing":
-            assert bench.service.desk(job.loop).activity, "the test ended early"
+        while (await bench.service.store.job(job.id)).phase != "testing":
+            assert bench.service.supervisor(job.loop).activity, "the test ended early"
             await asyncio.sleep(0.5)
         await bench.service.abort(job.id, "ann")
     await asyncio.sleep(30)
@@ -99,12 +99,12 @@ async def _day_long_test(folder, quick):
     async with forgetful(Site(folder, slow)).running() as bench:
         job = await bench.start()
         tape = await bench.service.tape(job.id)
-        while (await bench.service.ledger.job(job.id)).phase in (None, "listening"):  # noqa: ASYNC110
+        while (await bench.service.store.job(job.id)).phase in (None, "listening"):  # noqa: ASYNC110
             await asyncio.sleep(600)
         await asyncio.sleep(600.1)  # between two heartbeats
         before, recorded = footprint(), len(tape.raw())
         await asyncio.sleep(hours * HOUR)
-        after, job = footprint(), await bench.service.ledger.job(job.id)
+        after, job = footprint(), await bench.service.store.job(job.id)
         assert job.state is State.RUNNING, f"the test ended early, {job.state}: {job.reason}"
         measure = f"{hours} hours of one relay test, sampled each second"
         return growth_row(measure, before, after, len(tape.raw()) - recorded)

@@ -8,7 +8,7 @@ from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
-from edgetune.service.config import load_config
+from edgetune.service.config.loader import load_config
 from edgetune_sim.client import Simulator
 from tests.benchmarks.scale.bare import bare_clients
 from tests.benchmarks.scale.measuring import (

@@ -1,6 +1,6 @@
 import pytest
 
-from edgetune.plc.endpoints import parse_endpoint
+from edgetune.plc.links.endpoints import parse_endpoint
 
 
 @pytest.fixture

@@ -9,14 +9,14 @@ from asyncua import ua
 from typer.testing import CliRunner
 
 from edgetune.cli.browse import app
-from edgetune.plc.controller import member_of
-from edgetune.plc.datatypes import DataType
-from edgetune.plc.faults import ConfigError
-from edgetune.plc.link import Reading
-from edgetune.plc.opcua.listing import Variable
-from edgetune.plc.opcua.suggest import draft, suggest
-from edgetune.plc.profile import load_profiles
-from edgetune.service.config import parse_config
+from edgetune.plc.config_issues import ConfigError
+from edgetune.plc.controllers.controller import member_of
+from edgetune.plc.controllers.profile import load_profiles
+from edgetune.plc.links.datatypes import DataType
+from edgetune.plc.links.link import Reading
+from edgetune.plc.links.opcua.listing import Variable
+from edgetune.plc.suggest import draft, suggest
+from edgetune.service.config.loader import parse_config
 from tests.plc.links.devices import free_port, opcua_plc
 
 PROFILES = load_profiles()

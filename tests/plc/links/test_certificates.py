@@ -8,8 +8,13 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.serialization import Encoding
 
-from edgetune.plc.link import LinkDown
-from edgetune.plc.opcua.certificates import CLIENT_KEY, client_identity, fingerprint, trusted_server
+from edgetune.plc.links.link import LinkDown
+from edgetune.plc.links.opcua.certificates import (
+    CLIENT_KEY,
+    client_identity,
+    fingerprint,
+    trusted_server,
+)
 from tests.plc.links.devices import certificate
 
 

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgetune.plc.endpoints import parse_endpoint, parse_tag, protocol_of
-from edgetune.plc.faults import ConfigError
-from edgetune.plc.modbus.line import SerialLine, TcpLine
+from edgetune.plc.config_issues import ConfigError
+from edgetune.plc.links.endpoints import parse_endpoint, parse_tag, protocol_of
+from edgetune.plc.links.modbus.line import SerialLine, TcpLine
 
 OPCUA = {"url": "opc.tcp://127.0.0.1:4840", "security": "none"}
 MODBUS = {"url": "modbus+tcp://127.0.0.1:5020"}
@@ -191,5 +191,5 @@ def test_any_table_is_parsed_or_faulted(table):
 
 
 def test_parsing_loads_no_protocol_library():
-    check = "import sys, edgetune.plc.endpoints; sys.exit(bool({'asyncua', 'pymodbus'} & {*sys.modules}))"  # noqa: E501
+    check = "import sys, edgetune.plc.links.endpoints; sys.exit(bool({'asyncua', 'pymodbus'} & {*sys.modules}))"  # noqa: E501
     assert subprocess.run([sys.executable, "-c", check], check=False).returncode == 0

@@ -6,7 +6,7 @@ import time
 import pytest
 import serial
 
-from edgetune.plc.link import LinkDown, Outcome
+from edgetune.plc.links.link import LinkDown, Outcome
 from tests.hil.peers import serial_pair
 from tests.plc.links.devices import ModbusDevice, free_port, until, with_crc
 

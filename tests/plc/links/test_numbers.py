@@ -8,8 +8,8 @@ from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgetune.plc.opcua.link import reading_of
-from edgetune.plc.opcua.numbers import good_numbers
+from edgetune.plc.links.opcua.link import reading_of
+from edgetune.plc.links.opcua.numbers import good_numbers
 
 TYPE = ua.VariantType
 INTEGERS = {"SByte": 8, "Int16": 16, "Int32": 32, "Int64": 64}

@@ -7,11 +7,11 @@ import pytest_asyncio
 from asyncua import ua
 from asyncua.crypto.permission_rules import User, UserRole
 
-from edgetune.plc.datatypes import DataType
-from edgetune.plc.endpoints import parse_endpoint
-from edgetune.plc.link import LinkDown, Outcome
-from edgetune.plc.opcua import handshake
-from edgetune.plc.opcua.certificates import fingerprint
+from edgetune.plc.links.datatypes import DataType
+from edgetune.plc.links.endpoints import parse_endpoint
+from edgetune.plc.links.link import LinkDown, Outcome
+from edgetune.plc.links.opcua import handshake
+from edgetune.plc.links.opcua.certificates import fingerprint
 from tests.plc.links.devices import Cable, certificate, free_port, opcua_plc, until
 
 # One server for all: it takes a second to build its address space.
@@ -169,7 +169,7 @@ async def test_declared_and_undeclared_batch_limits_are_kept(plc, connect, monke
 
 
 async def test_a_download_that_moves_the_namespace_is_followed(plc, connect, monkeypatch):
-    monkeypatch.setattr("edgetune.plc.opcua.session.SESSION_TIMEOUT", 0.15)
+    monkeypatch.setattr("edgetune.plc.links.opcua.session.SESSION_TIMEOUT", 0.15)
     await plc.add("moved", 1.0)
     link, tag = await connect()
     assert (await link.read([tag("moved")]))[0].value == 1

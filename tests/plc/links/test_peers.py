@@ -6,12 +6,12 @@ from contextlib import ExitStack
 
 import pytest
 
-from edgetune.plc.endpoints import parse_endpoint
-from edgetune.plc.link import LinkDown, Outcome
-from edgetune.plc.opcua.browse import browse
-from edgetune.plc.opcua.suggest import suggest
-from edgetune.plc.profile import load_profiles
-from edgetune.service.config import load_config
+from edgetune.plc.controllers.profile import load_profiles
+from edgetune.plc.links.endpoints import parse_endpoint
+from edgetune.plc.links.link import LinkDown, Outcome
+from edgetune.plc.links.opcua.browse import browse
+from edgetune.plc.suggest import suggest
+from edgetune.service.config.loader import load_config
 from tests.hil.peers import STARTERS, WATCHDOG, _need
 
 
@@ -127,7 +127,7 @@ async def test_node_opcua_refusals_say_what_to_do(start, connect, tmp_path):
 
 
 async def test_browsing_node_opcua_page_by_page_finds_its_loop(start, tmp_path, monkeypatch):
-    monkeypatch.setattr("edgetune.plc.opcua.browse._PAGE", 2)
+    monkeypatch.setattr("edgetune.plc.links.opcua.browse._PAGE", 2)
     peer = start("node-opcua")
     config = load_config(peer.write_config(tmp_path))
 

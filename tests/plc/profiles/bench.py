@@ -7,11 +7,12 @@ from functools import partial
 import numpy as np
 
 from edgetune.control.record import Record
-from edgetune.plc.controller import build_controller
-from edgetune.plc.modbus.tag import ModbusTag, Order, swap_bytes
-from edgetune.plc.opcua.tag import OpcUaTag
-from edgetune.plc.profile import load_profiles
-from edgetune.plc.protocol import Mode, Retuning, Scan, Span
+from edgetune.control.span import Span
+from edgetune.plc.controllers.controller import build_controller
+from edgetune.plc.controllers.interface import Mode, Retuning, Scan
+from edgetune.plc.controllers.profile import load_profiles
+from edgetune.plc.links.modbus.tag import ModbusTag, Order, swap_bytes
+from edgetune.plc.links.opcua.tag import OpcUaTag
 from edgetune_sim.plc import SoftPlc
 
 

@@ -9,7 +9,7 @@ A Modbus pair also needs `word_order` in its PLC's table, and a unit of its own.
 
 from dataclasses import dataclass, field
 
-from edgetune.plc.profile import load_profiles
+from edgetune.plc.controllers.profile import load_profiles
 from edgetune_sim.site import loop_table
 from edgetune_sim.spec import LoopSpec
 

@@ -7,9 +7,10 @@ from dataclasses import asdict, replace
 
 import pytest
 
-from edgetune.plc.profile import load_profiles
-from edgetune.plc.protocol import Mode, Span, Unusable
-from edgetune.plc.verification import mismatch
+from edgetune.control.span import Span
+from edgetune.diagnosis.profile_match import mismatch
+from edgetune.plc.controllers.interface import Mode, Unusable
+from edgetune.plc.controllers.profile import load_profiles
 from tests.plc.profiles.bench import Bench
 from tests.plc.profiles.pairs import FT_PID, PAIRS
 

@@ -6,7 +6,7 @@ import typer
 from typer.testing import CliRunner
 
 from edgetune.cli import convert, profiles
-from edgetune.plc.profile import load_profiles
+from edgetune.plc.controllers.profile import load_profiles
 
 app = typer.Typer()
 app.add_typer(profiles.app)

@@ -2,9 +2,9 @@ import math
 
 import pytest
 
-from edgetune.plc.faults import ConfigError
-from edgetune.plc.profile import load_profiles
-from edgetune.plc.protocol import Mode, Retuning, Unusable
+from edgetune.plc.config_issues import ConfigError
+from edgetune.plc.controllers.interface import Mode, Retuning, Unusable
+from edgetune.plc.controllers.profile import load_profiles
 from tests.plc.profiles.bench import controller_of
 
 KEYS = {"form": "ideal", "gain": "span", "integral": "s", "derivative": "s"}

@@ -4,7 +4,7 @@ import math
 
 import pytest
 
-from edgetune.plc.protocol import Mode, Retuning, Unusable, Write
+from edgetune.plc.controllers.interface import Mode, Retuning, Unusable, Write
 from tests.plc.profiles.bench import Bench, controller_of
 from tests.plc.profiles.pairs import DEAD_ZONE, FT_PID, PAIRS
 

@@ -5,8 +5,8 @@ import pytest
 
 from edgetune.control.pid import Pid, Target
 from edgetune.control.record import Record
-from edgetune.plc.protocol import Span
-from edgetune.plc.verification import mismatch
+from edgetune.control.span import Span
+from edgetune.diagnosis.profile_match import mismatch
 from tests.plc.profiles.trends import Traits, innocent, trend
 
 PI, PID = Pid(2.0, 20.0), Pid(2.0, 20.0, 2.0, 0.2)

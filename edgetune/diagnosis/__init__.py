@@ -1,0 +1,1 @@
+"""Pure detectors of faults in a loop, shared by the guard and probation."""

@@ -1,0 +1,1 @@
+"""PID blocks: their profiles, modes, units and the writes that change them."""

@@ -1,0 +1,1 @@
+"""Links to PLCs, one driver for each protocol."""

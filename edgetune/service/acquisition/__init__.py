@@ -1,0 +1,1 @@
+"""Reading and writing PLCs: connections, samples, and the age of each read."""

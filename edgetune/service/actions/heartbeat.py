@@ -1,0 +1,102 @@
+"""Telling the PLC's watchdog that a loop is being watched, and knowing when it no longer is."""
+
+import asyncio
+
+from edgetune.experiments.protocol import Trip
+from edgetune.plc.controllers.interface import Write
+from edgetune.plc.links.link import LinkDown
+from edgetune.service.acquisition.loop_io import LoopIO, StaleReads, WriteFailed
+from edgetune.service.runtime.tasks import Tasks, now
+
+PERIOD = 0.25  # seconds; twice that on a crowded link
+TOP = 32767
+# Where reads lag, beats also date the samples. This share of a sample never repeats a phase.
+DATING_SHARE = 0.618
+SHORTEST_PERIOD = 0.05  # seconds
+
+
+class Heartbeat:
+    """Once it has lapsed it stays still: the watchdog may have acted, and a beat would hide that.
+
+    A loop with no heartbeat tag keeps the same time unheard, so that a stall lapses it too.
+    """
+
+    def __init__(self, io: LoopIO) -> None:
+        self._io = io
+        self._tasks = Tasks()
+        self._last: float | None = None
+        self._trouble: str | None = None
+
+    def deadline(self) -> float:
+        """The last moment for a write that rests on what has been seen of the loop so far."""
+        return (now() if self._last is None else self._last) + self._io.max_sample_gap + 2 * PERIOD
+
+    def check(self) -> None:
+        if self._last is not None and now() > self.deadline():
+            cause = self._trouble or "the computer or the link is overloaded"
+            raise Trip(f"the heartbeat stalled for {now() - self._last:.1f} s: {cause}")
+
+    @property
+    def running(self) -> bool:
+        return self._last is not None and now() <= self.deadline()
+
+    async def start(self) -> None:
+        """Raises StaleReads if its echo is too long in coming."""
+        if self._last is not None:
+            return
+        io = self._io
+        self._last, self._trouble = now(), None
+        if io.loop.has_watchdog:
+            await io.send(self._beat())
+        self._tasks.spawn(self._keep_on())
+        if not io.loop.has_watchdog:
+            return
+        started = now()
+        poll = await io.until(lambda poll: poll.values["heartbeat"] > 0, sure=False)
+        if not poll.values["heartbeat"] > 0:
+            raise StaleReads(
+                f"the heartbeat did not read back in {now() - started:.0f} s: reads lag by more "
+                "than that, or the PLC drops what is written to it"
+            )
+        io.check_lag(poll)
+
+    def _beat(self) -> Write:
+        """The count goes on from one job to the next, so that no old read can pass for an echo."""
+        self._io.beats += 1
+        return Write("heartbeat", (self._io.beats - 1) % TOP + 1)
+
+    async def stop(self) -> None:
+        """Stand still, which gives the watchdog its turn."""
+        await self._tasks.cancel()
+        self._last = None
+
+    async def clear(self) -> None:
+        """Tell the watchdog that the loop has been handed back."""
+        if self._io.loop.has_watchdog:
+            await self._io.run((Write("heartbeat", 0),))
+
+    def _period(self) -> float:
+        io, sample_time = self._io, self._io.loop.settings.sample_time
+        if io.connection.crowded:
+            return 2 * PERIOD
+        if io.freshness.lag > sample_time / 4:
+            return max(SHORTEST_PERIOD, DATING_SHARE * min(sample_time, PERIOD))
+        return PERIOD
+
+    async def _keep_on(self) -> None:
+        while True:
+            # On a common grid, so that the heartbeats of one PLC share a request.
+            period = self._period()
+            await asyncio.sleep(period - (now() + 1e-3) % period + 1e-3)
+            try:
+                if self._io.loop.has_watchdog and now() <= self.deadline():
+                    await self._io.send(self._beat(), deadline=self.deadline(), routine=True)
+            except LinkDown as error:
+                self._trouble = str(error)
+                return
+            except WriteFailed as error:
+                self._trouble = str(error)
+                continue
+            if now() > self.deadline():
+                return
+            self._last, self._trouble = now(), None

@@ -1,0 +1,132 @@
+"""One configured loop, and what tells it from another."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from edgetune.control.span import Span
+from edgetune.experiments.protocol import Limits
+from edgetune.plc.controllers.interface import Controller
+from edgetune.service.config.settings import LoopSettings
+from edgetune.service.documents import Job, LoopInfo
+
+UNSHARED = ("manual", "manual_op", "p", "i", "d", "heartbeat")  # roles that no two loops have
+
+
+@dataclass(frozen=True)
+class Loop:
+    id: str
+    settings: LoopSettings
+    controller: Controller
+    pv_span: Span
+    op_span: Span
+    limits: Limits  # in % of span
+    device: str = ""  # the PLC, as `device_of` names it
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.settings.op_raises_pv else -1
+
+    @property
+    def has_watchdog(self) -> bool:
+        return "heartbeat" in self.controller.tags
+
+    @property
+    def no_manual(self) -> str | None:
+        """Why this loop may not be taken into manual, if it may not."""
+        if not (self.has_watchdog or self.settings.limits.allow_without_watchdog):
+            return (
+                "the loop has no heartbeat tag, so the PLC could not take it back from manual by "
+                "itself; add the watchdog, or set limits.allow_without_watchdog"
+            )
+        return self.controller.no_manual
+
+    @cached_property
+    def addresses(self) -> dict[str, str]:
+        """Stored beside values, which must never be written to a tag they did not come from."""
+        return {role: str(tag) for role, tag in self.controller.tags.items()}
+
+    @cached_property
+    def site(self) -> LoopInfo:
+        settings = self.settings
+        shared = settings.model_dump(include=set(LoopInfo.model_fields))
+        limits = {"pv_limits": settings.limits.pv, "op_limits": settings.limits.op}
+        profile, duration = self.controller.profile, self.limits.max_duration
+        return LoopInfo.model_validate(
+            shared | limits | {"profile": profile, "max_duration": duration}
+        )
+
+    @cached_property
+    def identity(self) -> dict[str, str]:
+        """All beside the tags that gives their values a meaning. Jobs store it: keep the keys."""
+        settings = self.settings
+        typed = {k: v for k, v in settings.controller.items() if k not in ("acknowledge", "prefix")}
+        keys = {**typed, "profile": self.controller.profile, **self.controller.law}
+        return {
+            "plc": self.device,
+            "pv_range": _range_text(settings.pv_range),
+            "op_range": _range_text(settings.op_range),
+            "op_raises_pv": str(settings.op_raises_pv).lower(),
+            **{
+                f"controller.{key}": value if isinstance(value, str) else f"{value:.12g}"
+                for key, value in keys.items()
+            },
+        }
+
+    def changed_since(
+        self, addresses: Mapping[str, str], identity: Mapping[str, str], site: LoopInfo | None
+    ) -> str | None:
+        """How this differs from the loop that a job used, in words.
+
+        A job of the first release has no `identity`, and its `site` tells part of one.
+        """
+        now, tags = self.identity, self.addresses
+        if not identity:
+            identity = now | _site_identity(site) if site else now
+        changes = [
+            f"{key} was {identity.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+            for key in sorted(identity.keys() | now.keys())
+            if identity.get(key) != now.get(key)
+        ]
+        if moved := [role for role, address in addresses.items() if tags.get(role) != address]:
+            changes.append(f"it has other tags for {', '.join(moved)}")
+        return f"the loop's configuration has changed: {'; '.join(changes)}" if changes else None
+
+    def changed_for(self, job: Job) -> str | None:
+        assert job.basis is not None
+        return self.changed_since(job.basis.addresses, job.basis.identity, job.site)
+
+    def is_used_by(self, job: Job) -> bool:
+        """Also under another name, as after the loop has been renamed."""
+        if job.loop == self.id or job.basis is None:
+            return job.loop == self.id
+        return bool(self.shared_tags(job.basis.identity.get("plc"), job.basis.addresses))
+
+    def shared_tags(self, device: str | None, addresses: Mapping[str, str]) -> list[str]:
+        """The roles that write a tag which `addresses` write too. No `device` stands for any."""
+        theirs = {address for role, address in addresses.items() if role in UNSHARED}
+        if device not in (None, self.device):
+            return []
+        return [role for role in UNSHARED if self.addresses.get(role) in theirs]
+
+
+def _range_text(ends: Sequence[float]) -> str:
+    return f"[{ends[0]:.12g}, {ends[1]:.12g}]"
+
+
+def _site_identity(site: LoopInfo) -> dict[str, str]:
+    ranges = {"pv_range": _range_text(site.pv_range), "op_range": _range_text(site.op_range)}
+    return ranges | {"controller.profile": site.profile}
+
+
+def copied_tags(loops: Iterable[Loop]) -> Iterator[tuple[Loop, str, Loop]]:
+    """Each loop and role whose tag an earlier loop writes too, as after a careless copy."""
+    owners: dict[tuple[str, str], Loop] = {}
+    for loop in loops:
+        for role, address in loop.addresses.items():
+            if role not in UNSHARED:
+                continue
+            owner = owners.setdefault((loop.device, address), loop)
+            # Heating and cooling may share one block, if a group keeps their tests apart.
+            if owner is not loop and not set(owner.settings.groups) & set(loop.settings.groups):
+                yield loop, role, owner

@@ -1,0 +1,1 @@
+"""A job's life: the tasks that run its steps, and the supervisor of each loop."""

@@ -1,0 +1,91 @@
+"""The one way out of a test, whatever ended it: hand the loop back, and say why."""
+
+from collections.abc import Coroutine
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from edgetune.experiments.protocol import NotReady, Trip
+from edgetune.service.acquisition.timeline import Timeline, describe
+from edgetune.service.actions.failures import explain
+from edgetune.service.actions.handback import Left, hand_back
+from edgetune.service.actions.takeover import Overridden, Takeover
+from edgetune.service.documents import Job, Timing
+from edgetune.service.jobs.supervisor import JobTask, LoopSupervisor
+from edgetune.service.storage import journal
+
+
+@dataclass(frozen=True)
+class ExperimentOutcome:
+    warnings: tuple[str, ...] = ()
+    error: Exception | None = None
+    reason: str | None = None  # None when the test ran its course
+    flagged: bool = False  # the job has been left needing attention
+
+
+async def run_and_restore(
+    supervisor: LoopSupervisor,
+    activity: JobTask,
+    job: Job,
+    takeover: Takeover,
+    test: Coroutine[Any, Any, tuple[str, ...]],
+    timeline: Timeline,
+) -> ExperimentOutcome:
+    warnings: tuple[str, ...] = ()
+    failure, reason = None, None
+    try:
+        try:
+            warnings = await activity.unless_stopped(test)
+        except Exception as error:
+            failure, reason = error, explain(error)
+        left = await restore(supervisor, job, takeover, reason)
+    finally:
+        await takeover.heartbeat.stop()
+    if isinstance(failure, Trip | NotReady) and not isinstance(failure, Overridden):
+        reason = f"{reason} {_lag_of(takeover, timeline)}".strip()
+    if left and left.to_person and left.mode is not takeover.found.mode:
+        modes = f"in {left.mode}, as they set it; it was found in {takeover.found.mode}"
+        reason = f"{reason} edgetune left the loop {modes}."
+    return ExperimentOutcome(warnings, failure, reason, flagged=bool(left and not left.to_person))
+
+
+def _lag_of(takeover: Takeover, timeline: Timeline) -> str:
+    """Late reads can pass for nearly any other fault. They may have shown only in the hand-back."""
+    lag = takeover.io.freshness.lag
+    if timing := timeline.timing:
+        return describe(timing)
+    if lag > takeover.io.loop.settings.sample_time:
+        return describe(Timing(lag=lag, refresh=None, blur=0.0))
+    return ""
+
+
+async def restore(
+    supervisor: LoopSupervisor,
+    job: Job,
+    takeover: Takeover,
+    cause: str | None,
+    *,
+    unwatched: bool = False,
+) -> Left | None:
+    """Hand back, however long it takes.
+
+    If the loop is left, and no person was seen to take it, the job then needs attention.
+    """
+    by_hand = takeover.by_hand()
+    left = await supervisor.retry_until_confirmed(
+        job, partial(hand_back, takeover, unwatched), cause, by_hand
+    )
+    close = partial(journal.delete, loop=supervisor.loop.id)
+    if not left or left.to_person:
+        supervisor.store.write_later(close)
+        return left
+    reason = f"{cause or ''} {left_alone(left)}".strip()
+    supervisor.flag(job, reason, close, by_hand=by_hand, pending=None)
+    return left
+
+
+def left_alone(left: Left) -> str:
+    return (
+        f"The loop was left alone, because {left.because}. It is in {left.mode}: check its mode, "
+        "output and setpoint."
+    )

@@ -1,0 +1,1 @@
+"""What the process needs to run: tasks, clock, logs, metrics and notices."""

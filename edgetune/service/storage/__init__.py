@@ -1,0 +1,1 @@
+"""The database: jobs, samples, the journal, the audit trail, users and backups."""
