@@ -88,9 +88,11 @@ def _plant(port: int, probation: float) -> Iterator[tuple["Config", str]]:
 async def _run(config: "Config", token: str, auto: bool, as_json: bool) -> bool:
     import asyncio
 
-    from edgetune.web.server import running, stop_signals
+    from edgetune.service.runtime.signals import caught_signals
+    from edgetune.web.server import running
 
-    with stop_signals() as stop:
+    with caught_signals(reloads=False) as signals:
+        stop = signals.stop
         async with running(config) as server:
             if not auto:
                 _invite(server.url, token, as_json)

@@ -10,7 +10,7 @@ app = typer.Typer()
 
 @app.command()
 def serve(config: ConfigOption) -> None:
-    """Run the service until it is told to stop."""
+    """Run the service until it is told to stop. SIGHUP reloads the configuration."""
     import asyncio
     import gc
 
@@ -21,14 +21,8 @@ def serve(config: ConfigOption) -> None:
         gc.disable()  # all that is loaded here stays, and sweeping it would only slow the start
         try:
             loaded = load_config(config)
-            from edgetune.web.server import running, stop_signals
+            from edgetune.web.server import serve_until_stopped
         finally:
             gc.enable()
         configure_logging()
-
-        async def until_stopped() -> None:
-            with stop_signals() as stop:
-                async with running(loaded):
-                    await stop.wait()
-
-        asyncio.run(until_stopped())
+        asyncio.run(serve_until_stopped(loaded))

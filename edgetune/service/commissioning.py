@@ -16,8 +16,9 @@ from edgetune.plc.links.link import Link, LinkDown, Tag
 from edgetune.plc.links.modbus.tag import ModbusTag
 from edgetune.plc.links.opcua.tag import OpcUaTag
 from edgetune.service.acquisition.cache_signs import RefreshRate
-from edgetune.service.acquisition.connection import PlcConnection, Poll
-from edgetune.service.acquisition.loop_io import LoopIO
+from edgetune.service.acquisition.connection import PlcConnection
+from edgetune.service.acquisition.loop_reader import LoopReader
+from edgetune.service.acquisition.stream import Poll, SampleStream
 from edgetune.service.actions import preconditions
 from edgetune.service.actions.profile_check import record_of
 from edgetune.service.config.loader import Config
@@ -65,7 +66,9 @@ async def check(config: Config, listen: float) -> Report:
         link = config.plcs[name].link()
         connection = PlcConnection(name, link, metrics)
         mine = [loop for loop in config.loops.values() if loop.settings.plc == name]
-        ios = [LoopIO(loop, connection) for loop in mine]
+        ios = [LoopReader(loop, connection) for loop in mine]
+        for loop in mine:
+            connection.probe_with(loop.controller.tags["pv"])
         connection.open()
         try:
             await connection.tried.wait()
@@ -87,7 +90,7 @@ async def check(config: Config, listen: float) -> Report:
     return Report(dict(zip(config.plcs, faults, strict=True)), loops)
 
 
-async def _inspect(io: LoopIO, link: Link, report: LoopReport) -> None:
+async def _inspect(io: LoopReader, link: Link, report: LoopReport) -> None:
     loop, controller = io.loop, io.controller
     poll = await io.read()
     report.values = {role: finite(value) for role, value in poll.values.items()}
@@ -110,7 +113,7 @@ async def _inspect(io: LoopIO, link: Link, report: LoopReport) -> None:
         _judge_block(io, poll, report)
 
 
-def _judge_block(io: LoopIO, poll: Poll, report: LoopReport) -> None:
+def _judge_block(io: LoopReader, poll: Poll, report: LoopReport) -> None:
     loop, controller = io.loop, io.controller
     try:
         controller.target(poll.values)
@@ -133,7 +136,7 @@ def _judge_block(io: LoopIO, poll: Poll, report: LoopReport) -> None:
         report.notes.append(f"proposals are for entry by hand: {controller.advisory}")
 
 
-def _written_roles(io: LoopIO, poll: Poll) -> set[str]:
+def _written_roles(io: LoopReader, poll: Poll) -> set[str]:
     """Found by drawing up the plans of a job, none of which is carried out."""
     controller, roles = io.controller, {"heartbeat"}
     values = {role: 1.0 if role in poll.faults else value for role, value in poll.values.items()}
@@ -190,11 +193,11 @@ def _implausible(loop: Loop, role: str, value: float | None) -> Iterator[str]:
         yield f"implausible: {value:.6g} is no value for a tuning parameter"
 
 
-async def _watch(io: LoopIO, seconds: float, report: LoopReport) -> None:
+async def _watch(io: LoopReader, seconds: float, report: LoopReport) -> None:
     polls: list[Poll] = []
     period, end = io.loop.settings.sample_time, now() + seconds
     every = min(period, seconds / LEAST_POLLS)
-    with io.connection.subscribe(io.live_tags, every) as feed:
+    with io.connection.subscribe(SampleStream(io.live_tags, every)) as feed:
         while len(polls) < LEAST_POLLS or now() < end:
             polls.append(await feed.next())
     report.round_trip = trip = statistics.median(poll.answered - poll.asked for poll in polls)
@@ -217,7 +220,7 @@ async def _watch(io: LoopIO, seconds: float, report: LoopReport) -> None:
         report.faults.append(ConfigIssue("controller", cause))
 
 
-def _contradiction(io: LoopIO, polls: list[Poll], tuning: Pid | None) -> str | None:
+def _contradiction(io: LoopReader, polls: list[Poll], tuning: Pid | None) -> str | None:
     if tuning is None:
         return None
     assert io.latest_full is not None

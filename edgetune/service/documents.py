@@ -8,7 +8,7 @@ import math
 import secrets
 from datetime import UTC, datetime
 from enum import StrEnum
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -17,6 +17,8 @@ from edgetune.control.pid import Pid, Setting
 from edgetune.experiments.protocol import Kind, Phase
 from edgetune.identify.methods import Method
 from edgetune.tuning.goal import Aim, Goal, Terms
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 
 
 def finite(value: float | None) -> float | None:
@@ -229,6 +231,17 @@ class LoopInfo(Document):
     sample_time: float
 
 
+class JobLimits(Document):
+    """Limits for one job's test, in the loop's own units. They may only narrow the loop's."""
+
+    model_config = ConfigDict(extra="forbid")
+
+    pv: tuple[Number, Number] | None = None
+    op: tuple[Number, Number] | None = None
+    max_duration: Number | None = Field(None, gt=0, description="In seconds.")
+    op_rate: Number | None = Field(None, gt=0, description="In output units per second.")
+
+
 class Verification(Document):
     """A setpoint step after write-back, against the model's prediction."""
 
@@ -286,6 +299,7 @@ class Job(Document):
     displaced: str | None = Field(None, description="The job whose probation this one cut short.")
     probation_over: bool = Field(False, description="There will be no automatic rollback.")
     site: LoopInfo | None = None
+    limits: JobLimits | None = Field(None, description="As asked for. `site` has those in force.")
     basis: BlockSnapshot | None = None
     source: Source | None = None
     started_by: str

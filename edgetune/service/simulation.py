@@ -1,6 +1,5 @@
 """One job on one loop, run by the real service in virtual time."""
 
-import asyncio
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -36,13 +35,7 @@ async def run_job(config: Config, experiment: Kind | None, wishes: TuningOptions
         try:
             await service.open()
             job = await service.start(loop, experiment, wishes, "simulation")
-            activity = service.supervisor(loop).activity
-            assert activity is not None
-            assert activity.task is not None
-            await activity.writes_settled.wait()
-            if not service.needing_attention():
-                await asyncio.wait([activity.task])
-            return await service.store.job(job.id)
+            return await service.outcome(job.id)
         finally:
             await service.close()
             database.close()

@@ -1,4 +1,4 @@
-"""The door: tokens, roles, throttling, and the size and encoding of what may be sent."""
+"""Access to the API: tokens, roles, throttling, and the size and encoding of what may be sent."""
 
 import json
 import math
@@ -138,7 +138,7 @@ async def _service(request: Request) -> Service:
     return service
 
 
-_BEARER = HTTPBearer(auto_error=False)  # only tells OpenAPI what the door asks for
+_BEARER = HTTPBearer(auto_error=False)  # only tells OpenAPI what AuthMiddleware asks for
 signed_in = Depends(_at_least(Role.VIEWER))
 Viewer = Annotated[User, signed_in]
 Operator = Annotated[User, Depends(_at_least(Role.OPERATOR))]

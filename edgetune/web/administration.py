@@ -1,12 +1,11 @@
-"""Routes for users and the audit trail."""
+"""Routes for users, the configuration and the audit trail."""
 
-from functools import partial
 from typing import Annotated
 
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, ConfigDict, Field
 
-from edgetune.service.storage import audit, users
+from edgetune.service.config.changes import Reload
 from edgetune.service.storage.audit import AuditEntry
 from edgetune.service.storage.users import Role, User
 from edgetune.web.access import Engineer, TheService, Viewer
@@ -33,21 +32,28 @@ async def read_own_user(user: Viewer) -> User:
 
 @router.get("/users", responses=documented(403))
 async def list_users(service: TheService, _: Engineer) -> list[User]:
-    return await service.store.read(users.listing)
+    return await service.users()
 
 
 @router.post("/users", status_code=201, responses=documented(403, 409))
 async def add_user(service: TheService, engineer: Engineer, body: NewUser) -> IssuedToken:
-    add = partial(users.add, name=body.name, role=body.role, by=engineer.name)
-    return IssuedToken(
-        name=body.name, role=body.role, token=await service.store.database.write(add)
-    )
+    token = await service.add_user(body.name, body.role, engineer.name)
+    return IssuedToken(name=body.name, role=body.role, token=token)
 
 
 @router.delete("/users/{name}", responses=documented(403, 404))
 async def revoke_user(service: TheService, engineer: Engineer, name: str) -> User:
     """The token stops working at once. The user stays in the list and the audit trail."""
-    return await service.store.database.write(partial(users.revoke, name=name, by=engineer.name))
+    return await service.revoke_user(name, engineer.name)
+
+
+@router.post("/config/reload", responses=documented(403, 409, 503))
+async def reload_configuration(service: TheService, engineer: Engineer) -> Reload:
+    """Reads the configuration file again. A loop under a job keeps its own until the job rests.
+
+    A faulty file changes nothing, and gives 422 with each fault on a line of its own.
+    """
+    return await service.reload(engineer.name)
 
 
 @router.get("/audit")
@@ -59,5 +65,4 @@ async def read_audit_trail(
     job: str | None = None,
 ) -> list[AuditEntry]:
     """Newest first."""
-    page = partial(audit.page, limit=limit, before=before, loop=loop, job=job)
-    return await service.store.read(page)
+    return await service.audit_trail(limit, before, loop, job)

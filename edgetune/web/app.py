@@ -31,7 +31,6 @@ def create_app(service: Service, authenticator: TokenAuthenticator) -> FastAPI:
         redoc_url=None,
     )
     app.state.service = service
-    app.state.rule_dirs = service.config.service.rule_dirs
     problems.install(app)
     openapi.install(app)
     app.add_middleware(AuthMiddleware, authenticator=authenticator, body_limits=uploads.BODY_LIMITS)
@@ -43,5 +42,5 @@ def create_app(service: Service, authenticator: TokenAuthenticator) -> FastAPI:
             dependencies=[signed_in],
             responses=problems.documented(401, 422),
         )
-    pages.install(app)  # last, so that its headers are on the door's refusals too
+    pages.install(app)  # last, so that its headers are on refusals to sign in too
     return app

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel, Field
 
 from edgetune.service.runtime.metrics import StoreFault
@@ -27,8 +27,7 @@ async def read_health(
     ready: Annotated[bool, Query(description="Answer 503 unless it is ready.")] = False,
 ) -> Health:
     health = Health(
-        ready=service.ready and await service.store.database.writable(),
-        store_faults=[fault for fault, n in (await service.store.faults()).items() if n] or None,
+        ready=await service.takes_jobs(), store_faults=await service.store_faults() or None
     )
     if ready and not health.ready:
         response.status_code = 503
@@ -37,7 +36,4 @@ async def read_health(
 
 @router.get("/metrics", dependencies=[signed_in], response_class=Response)
 async def read_metrics(service: TheService) -> Response:
-    await service.store.database.writable()
-    for fault, count in (await service.store.faults()).items():
-        service.metrics.store_faults.labels(fault).set(count)
-    return Response(generate_latest(service.metrics.registry), media_type=CONTENT_TYPE_LATEST)
+    return Response(await service.metrics_text(), media_type=CONTENT_TYPE_LATEST)

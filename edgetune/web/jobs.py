@@ -1,7 +1,7 @@
 """Routes that start jobs, show them, and decide on their proposals."""
 
 import asyncio
-from functools import partial
+from contextlib import suppress
 from typing import Annotated, Self
 
 from fastapi import APIRouter, Query, Request, Response
@@ -9,15 +9,24 @@ from fastapi.responses import HTMLResponse, StreamingResponse
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from edgetune.experiments.protocol import Kind
-from edgetune.service.documents import Document, Job, State, Study, TuningOptions, Writes, finite
-from edgetune.service.storage import audit, job_queries, samples
+from edgetune.service.documents import (
+    Document,
+    Job,
+    JobLimits,
+    State,
+    Study,
+    TuningOptions,
+    Writes,
+    finite,
+)
+from edgetune.service.errors import NotFound
+from edgetune.service.storage import samples
 from edgetune.web.access import API, Operator, TheService
 from edgetune.web.problems import documented
 from edgetune.web.report import POLICY, render_report
 
 router = APIRouter(tags=["jobs"], responses=documented(404))
 _DECISION = documented(403, 409, 503)
-_WHOLE_TRAIL = -1  # SQLite's "no limit"
 
 
 class Start(TuningOptions):
@@ -29,6 +38,7 @@ class Start(TuningOptions):
     experiment: Kind | None = Field(
         None, description="By default relay, or setpoint where there is no watchdog."
     )
+    limits: JobLimits | None = None
 
 
 class Recompute(TuningOptions):
@@ -83,8 +93,8 @@ async def start_job(
 ) -> Job:
     """Starts a test, which moves the plant. Follow it by reading the job."""
     body = body or Start()
-    wishes = TuningOptions(**body.model_dump(exclude={"experiment"}))
-    job = await service.start(loop_id, body.experiment, wishes, user.name)
+    wishes = TuningOptions(**body.model_dump(exclude={"experiment", "limits"}))
+    job = await service.start(loop_id, body.experiment, wishes, user.name, body.limits)
     response.headers["Location"] = f"{API}/jobs/{job.id}"
     return job
 
@@ -100,9 +110,7 @@ async def list_jobs(
     state: Annotated[list[State] | None, Query()] = None,
 ) -> list[Job]:
     """Newest first. The `Link` header leads to the next page, if there is one."""
-    if before is not None:
-        await service.store.job(before)
-    jobs = await service.store.jobs(limit + 1, before, loop, state or ())
+    jobs = await service.jobs(limit + 1, before, loop, state or ())
     if len(jobs) > limit:
         following = request.url.include_query_params(before=jobs[limit - 1].id)
         response.headers["Link"] = f'<{following.path}?{following.query}>; rel="next"'
@@ -111,7 +119,7 @@ async def list_jobs(
 
 @router.get("/jobs/{job_id}")
 async def read_job(service: TheService, job_id: str) -> Job:
-    return await service.store.job(job_id)
+    return await service.job(job_id)
 
 
 @router.post("/jobs/{job_id}/abort", responses=_DECISION)
@@ -179,7 +187,7 @@ async def read_samples(
     limit: Annotated[int, Query(ge=1, le=10_000)] = 5000,
 ) -> Samples:
     """Samples from number `first` on, also while the test runs."""
-    recorded = await service.tape(job_id)
+    recorded = await service.samples(job_id)
     rows = recorded.rows(first, limit)
     pv, sp, op = (
         list(map(finite, rows[:, column])) for column in (samples.PV, samples.SP, samples.OP)
@@ -195,7 +203,7 @@ async def read_samples(
 )
 async def download_record(service: TheService, job_id: str) -> StreamingResponse:
     """Every sample, in % of span and in the loop's own units."""
-    job, recorded = await service.store.job(job_id), await service.tape(job_id)
+    job, recorded = await service.job(job_id), await service.samples(job_id)
     headers = {"Content-Disposition": f'attachment; filename="{job.id}.csv"'}
     return StreamingResponse(recorded.as_csv(job), media_type="text/csv", headers=headers)
 
@@ -203,8 +211,9 @@ async def download_record(service: TheService, job_id: str) -> StreamingResponse
 @router.get("/jobs/{job_id}/report", response_class=HTMLResponse)
 async def download_report(service: TheService, job_id: str) -> HTMLResponse:
     """One self-contained, printable file, for a job in any state."""
-    job = await service.store.job(job_id)
-    study = await service.store.read(partial(job_queries.load_study, job_id=job_id))
-    trail = await service.store.read(partial(audit.page, limit=_WHOLE_TRAIL, job=job_id))
+    job = await service.job(job_id)
+    study, trail = None, await service.audit_trail(job=job_id)
+    with suppress(NotFound):
+        study = await service.study(job_id)
     page = await asyncio.to_thread(render_report, job, study, trail)
     return HTMLResponse(page, headers={"Content-Security-Policy": POLICY})

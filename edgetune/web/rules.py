@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from http import HTTPStatus
 from typing import Annotated
 
-from fastapi import APIRouter, HTTPException, Query, Request
+from fastapi import APIRouter, HTTPException, Query
 from pydantic import ConfigDict, Field
 
 from edgetune.control import forms
@@ -23,6 +23,7 @@ from edgetune.tuning.rules.documents import (
     Terms,
     parse_settings,
 )
+from edgetune.web.access import TheService
 from edgetune.web.problems import documented
 
 router = APIRouter(tags=["rules"])
@@ -79,7 +80,7 @@ def _as_http_errors() -> Iterator[None]:
 
 @router.get("/rules")
 def list_rules(
-    request: Request,
+    service: TheService,
     kind: Annotated[str | None, Query(examples=["fopdt"])] = None,
     controller: Terms | None = None,
     table: int | None = None,
@@ -89,12 +90,12 @@ def list_rules(
 
     with _as_http_errors():
         return queries.list_rules(
-            kind=kind, controller=controller, table=table, rule_dirs=request.app.state.rule_dirs
+            kind=kind, controller=controller, table=table, rule_dirs=service.rule_dirs()
         )
 
 
 @router.post("/rules/apply", responses=_UNKNOWN)
-def apply_rules(request: Request, body: ApplyRequest) -> list[AppliedRule]:
+def apply_rules(service: TheService, body: ApplyRequest) -> list[AppliedRule]:
     """The settings of each rule that is valid on a model, in the rule's own structure."""
     from edgetune.tuning.rules import queries
 
@@ -104,22 +105,22 @@ def apply_rules(request: Request, body: ApplyRequest) -> list[AppliedRule]:
             rule_id=body.rule,
             controller=body.controller,
             free=body.free,
-            rule_dirs=request.app.state.rule_dirs,
+            rule_dirs=service.rule_dirs(),
         )
 
 
 @router.get("/rules/{rule_id}", responses=_UNKNOWN)
-def show_rule(request: Request, rule_id: str) -> RuleDetail:
+def show_rule(service: TheService, rule_id: str) -> RuleDetail:
     """A rule's formulas, range, claims and findings."""
     from edgetune.tuning.rules import queries
 
     with _as_http_errors():
-        return queries.show_rule(rule_id, rule_dirs=request.app.state.rule_dirs)
+        return queries.show_rule(rule_id, rule_dirs=service.rule_dirs())
 
 
 @router.get("/rules/{rule_id}/chart", responses=_UNKNOWN)
 def chart_rule(
-    request: Request,
+    service: TheService,
     rule_id: str,
     settings: Annotated[
         list[str] | None,
@@ -131,7 +132,7 @@ def chart_rule(
 
     with _as_http_errors():
         free = parse_settings(settings or [])
-        return queries.margin_chart(rule_id, free=free, rule_dirs=request.app.state.rule_dirs)
+        return queries.margin_chart(rule_id, free=free, rule_dirs=service.rule_dirs())
 
 
 @router.post("/convert")

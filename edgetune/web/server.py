@@ -1,34 +1,34 @@
-"""Running the service behind its HTTP server, from the lock on its folder to the last hand-back."""
+"""Running the service behind its HTTP server."""
 
 import asyncio
 import gc
-import signal
 import socket
 import ssl
+import sys
 from collections.abc import AsyncIterator, Iterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing, contextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 
 import structlog
 import uvicorn
 
-from edgetune.service.analysis.worker import ProcessWorker
 from edgetune.service.config.loader import Config
 from edgetune.service.config.settings import host_and_port
-from edgetune.service.errors import Invalid, Unavailable
-from edgetune.service.runtime.systemd import notify, watchdog_fed
+from edgetune.service.errors import Invalid, ServiceError, Unavailable
+from edgetune.service.process import descriptors_for, open_service
+from edgetune.service.runtime.signals import caught_signals
+from edgetune.service.runtime.systemd import notify
 from edgetune.service.runtime.tasks import Tasks
 from edgetune.service.service import Service
-from edgetune.service.storage.database import Database, connect, sole_use
-from edgetune.service.storage.retention import keep_pruning
 from edgetune.service.storage.users import TokenAuthenticator
 from edgetune.web.app import create_app
 from edgetune.web.connections import BACKLOG, Connections, Timed, connection_limit
 
 log = structlog.get_logger()
 
-STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")  # those that this system has
+SIGNAL = "SIGHUP"  # who asked for a reload, in the audit trail
+SWITCH_INTERVAL = 0.0005  # seconds that the event loop may wait for a busy thread, at each call
 SWEEPS = (2000, 5, 40)  # the collector's thresholds: young sweeps stay short, and full ones rare
 
 
@@ -44,39 +44,14 @@ class _Server(uvicorn.Server):
         yield  # uvicorn would close its connections before any loop was handed back
 
 
-@contextmanager
-def stop_signals() -> Iterator[asyncio.Event]:
-    """An event that any signal to stop sets, in place of ending the process."""
-    loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    numbers = [getattr(signal, name) for name in STOP_SIGNALS if hasattr(signal, name)]
-    before = {
-        number: signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
-        for number in numbers
-        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN  # as under nohup
-    }
-    try:
-        yield stop
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
 @asynccontextmanager
 async def running(config: Config) -> AsyncIterator[Running]:
     """Raises ServiceError if it cannot start."""
-    settings = config.service
     async with AsyncExitStack() as stack:
-        await stack.enter_async_context(watchdog_fed())
-        stack.enter_context(sole_use(settings.data_dir))
-        database = stack.enter_context(closing(Database(settings.data_dir)))
-        authenticator = stack.enter_context(closing(TokenAuthenticator(connect(settings.data_dir))))
-        service: Service = Service(config, database, ProcessWorker(lambda: service.crowded))
-        await stack.enter_async_context(_announcing(service, settings.webhook))
-        stack.push_async_callback(service.close)
-        await service.open()  # first, so that no fault of the HTTP side keeps a loop stranded
+        # First, so that no fault of the HTTP side keeps a loop stranded.
+        service, authenticator = await stack.enter_async_context(open_service(config))
         url = await stack.enter_async_context(_listening(service, authenticator, config))
-        await stack.enter_async_context(_pruning(database, settings.sample_retention_days))
-        stack.enter_context(_heap_frozen())
+        stack.enter_context(_interpreter_tuned())
         stack.callback(service.stop)
         stack.callback(notify, "STOPPING=1", "STATUS=Handing loops back")
         notify("READY=1", f"STATUS={len(config.loops)} loops, at {url}")
@@ -84,40 +59,38 @@ async def running(config: Config) -> AsyncIterator[Running]:
         yield Running(service, url)
 
 
-@asynccontextmanager
-async def _announcing(service: Service, url: str | None) -> AsyncIterator[None]:
-    if url is None:
-        yield
-        return
-    from edgetune.service.runtime.webhook import Webhook  # loads httpx
+async def serve_until_stopped(config: Config) -> None:
+    """Raises ServiceError if it cannot start."""
 
-    async with Webhook(url, service.metrics) as webhook:
-        service.store.listeners.append(webhook.tell)
-        yield
+    async def reload_on_signal(service: Service) -> None:
+        while await signals.reload.wait():
+            signals.reload.clear()
+            with suppress(ServiceError):  # it is in the log and the audit trail
+                await service.reload(SIGNAL)
 
-
-@asynccontextmanager
-async def _pruning(database: Database, days: float | None) -> AsyncIterator[None]:
-    tasks = Tasks()
-    if days is not None:
-        tasks.keep_running(partial(keep_pruning, database, days))
-    try:
-        yield
-    finally:
-        await tasks.cancel()
+    with caught_signals() as signals:
+        async with running(config) as server:
+            tasks = Tasks()
+            tasks.keep_running(partial(reload_on_signal, server.service))
+            try:
+                await signals.stop.wait()
+            finally:
+                await tasks.cancel()
 
 
 @contextmanager
-def _heap_frozen() -> Iterator[None]:
-    """Spare the collector all that start-up made, and run it seldom: a sweep holds up samples."""
-    thresholds = gc.get_threshold()
-    gc.freeze()
+def _interpreter_tuned() -> Iterator[None]:
+    """Keep the garbage collector and other threads from delaying samples."""
+    thresholds, interval = gc.get_threshold(), sys.getswitchinterval()
+    sys.setswitchinterval(SWITCH_INTERVAL)
+    gc.freeze()  # all that start-up made stays
     gc.set_threshold(*SWEEPS)
     try:
         yield
     finally:
         gc.set_threshold(*thresholds)
         gc.unfreeze()
+        sys.setswitchinterval(interval)
 
 
 @asynccontextmanager
@@ -150,7 +123,7 @@ async def _listening(
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     server = _Server(options)
     connections, accepting = (
-        Connections(server, connection_limit(_descriptors_for(config))),
+        Connections(server, connection_limit(descriptors_for(config))),
         Tasks(),
     )
     serving = asyncio.create_task(server.serve(sockets=[]))
@@ -164,13 +137,3 @@ async def _listening(
         server.should_exit = True
         await serving
         await connections.close()
-
-
-def _descriptors_for(config: Config) -> int:
-    """Those of the links, which may hold two while they reconnect, and of the webhook."""
-    links = 2 * len(config.plcs)
-    if config.service.webhook is None:
-        return links
-    from edgetune.service.runtime.webhook import BACKLOG as NOTICES
-
-    return links + NOTICES

@@ -11,8 +11,7 @@ from edgetune.service.analysis.trend_file import Block
 from edgetune.service.config.settings import Range
 from edgetune.service.documents import Job, TuningOptions
 from edgetune.service.errors import Invalid
-from edgetune.service.jobs.upload_preview import Upload
-from edgetune.service.service import new_job
+from edgetune.service.service import Upload
 from edgetune.trends.selection import MOST_BYTES, DateOrder, DecimalMark, Selection, TimeUnit
 from edgetune.web.access import API, Operator, TheService
 from edgetune.web.problems import documented
@@ -70,6 +69,9 @@ class Answers(BaseModel):
     def selection(self) -> Selection:
         return Selection(**{field.name: getattr(self, field.name) for field in fields(Selection)})
 
+    def where(self) -> str | Block:
+        return self.block() if self.loop is None else self.loop
+
     def block(self) -> Block:
         pv, op = ((ends[0], ends[1]) if ends else None for ends in (self.pv_range, self.op_range))
         return Block(pv, op, self.model_dump(include={"profile", "scan_time"}, exclude_none=True))
@@ -97,7 +99,7 @@ async def upload_trend(
     if request.headers.get("content-type", "").startswith("multipart/"):
         raise Invalid("send the file itself as the body, not a form: curl --data-binary @FILE")
     try:
-        return await service.uploads.receive(name, request.stream())
+        return await service.receive_upload(name, request.stream())
     except ClientDisconnect as error:
         raise HTTPException(400, "the upload broke off") from error
 
@@ -108,8 +110,9 @@ async def preview_upload(
 ) -> Upload:
     """Reads the file again, exactly as a job with these answers would."""
     body = body or Answers()
-    where = body.block() if body.loop is None else service.supervisor(body.loop)
-    return await service.uploads.preview(upload_id, body.selection(), where, body.units_confirmed)
+    return await service.preview_upload(
+        upload_id, body.selection(), body.where(), body.units_confirmed
+    )
 
 
 @router.post("/uploads/{upload_id}/jobs", status_code=201, responses=documented(404, 409))
@@ -122,11 +125,9 @@ async def analyse_upload(
 ) -> Job:
     """Answers once the job is proposed or refused. Only a loop's proposal can be approved."""
     body = body or FromUpload()
-    supervisor = None if body.loop is None else service.supervisor(body.loop)
     wishes = TuningOptions(**body.model_dump(include=set(TuningOptions.model_fields)))
-    job = new_job(supervisor.loop if supervisor else None, None, wishes, user.name)
-    job = await service.uploads.analyse(
-        upload_id, body.selection(), job, supervisor or body.block(), body.units_confirmed
+    job = await service.analyse_upload(
+        upload_id, body.selection(), body.where(), body.units_confirmed, wishes, user.name
     )
     response.headers["Location"] = f"{API}/jobs/{job.id}"
     return job
@@ -135,4 +136,4 @@ async def analyse_upload(
 @router.delete("/uploads/{upload_id}", status_code=204, responses=documented(404, 409))
 async def discard_upload(service: TheService, user: Operator, upload_id: str) -> None:
     """Jobs that were made of it keep their own samples."""
-    await service.uploads.discard(upload_id)
+    await service.discard_upload(upload_id)

@@ -13,7 +13,7 @@ from structlog.testing import capture_logs
 
 from edgetune.experiments.catalogue import begin
 from edgetune.experiments.protocol import Kind
-from edgetune.service.acquisition.loop_io import LoopIO
+from edgetune.service.acquisition.loop_writer import LoopWriter
 from edgetune.service.documents import State, TuningOptions
 from edgetune.service.runtime.tasks import now
 from edgetune.service.runtime.virtual_time import run_in_virtual_time
@@ -99,14 +99,14 @@ class Run:
         self.stage.breaches += verdict.untruths(self, job)
 
     def sender(self):
-        """The real `Faceplate.send`, until a bug strikes."""
-        real = LoopIO.send
+        """The real `LoopWriter.send`, until a bug strikes."""
+        real = LoopWriter.send
 
-        async def send(io, write, *arguments, **options):
+        async def send(writer, write, *arguments, **options):
             if self.write_bug and write.role != "heartbeat":
                 self.write_bug = False
                 raise PlantedBug
-            await real(io, write, *arguments, **options)
+            await real(writer, write, *arguments, **options)
 
         return send
 
@@ -162,12 +162,12 @@ class Run:
     @property
     def _settling(self):
         """Seconds for a paused probation to see the last thing that was done to the loop."""
-        return 1.0 + sum(self.script.reads) if self.service.supervisor(LOOP).activity else 0.0
+        return 1.0 + sum(self.script.reads) if self.service.supervisor(LOOP).task else 0.0
 
     def _is_quiet(self):
         supervisor = self.service.supervisor(LOOP)
-        activity = supervisor.analysis or supervisor.activity
-        busy = (activity and not activity.paused) or now() <= self._healed_at + self._settling
+        task = supervisor.analysis or supervisor.task
+        busy = (task and not task.paused) or now() <= self._healed_at + self._settling
         return not busy and all(request.done() for request in self.stage.life.requests)
 
     async def _restart(self):
@@ -210,7 +210,7 @@ def play(script):
         run = Run(script, Path(folder), wall_clock)
         with (
             mock.patch("edgetune.service.jobs.testing.begin", run.experiment),
-            mock.patch.object(LoopIO, "send", run.sender()),
+            mock.patch.object(LoopWriter, "send", run.sender()),
         ):
             run_in_virtual_time(run.play())
         with closing(connect(Path(folder))) as db:

@@ -3,7 +3,8 @@
 import pytest
 
 from edgetune.service.actions.handback import HandBack
-from edgetune.service.actions.takeover import Takeover
+from edgetune.service.actions.interference import InterferenceCheck
+from edgetune.service.actions.undo_log import UndoLog
 from edgetune.service.actions.writeback import WriteBack
 from tests.campaign.run import account, play, play_until_struck
 from tests.campaign.scripts import Blow, Script, draw
@@ -22,8 +23,8 @@ async def nothing(*_, **__):
     return None
 
 
-async def unjournalled(takeover, *_, **changes):
-    takeover.entry = takeover.entry.replace(**changes)
+async def unjournalled(undo, *_, **changes):
+    undo.entry = undo.entry.replace(**changes)
 
 
 async def unrepaired(writeback):
@@ -34,9 +35,9 @@ async def unrepaired(writeback):
     ("sabotage", "scene", "blow", "found"),
     [
         ((HandBack, "_release", nothing), "relay", Blow("abort", 8, "seconds"), "mode was left"),
-        ((Takeover, "record", unjournalled), "step", Blow("crash", 8, "seconds"), "the journal"),
+        ((UndoLog, "save", unjournalled), "step", Blow("crash", 8, "seconds"), "the journal"),
         (
-            (Takeover, "foreign_output", lambda *_: None),
+            (InterferenceCheck, "foreign_output", lambda *_: None),
             "relay",
             Blow("operator: output", 8, "seconds"),
             "left at",

@@ -149,7 +149,7 @@ async def test_a_jobs_own_record_gives_its_model(tmp_path):
     site = Site(tmp_path, {"sample_time": 0.02, "pv_range": [0, 200]}, table={"sample_time": 0.1})
     async with site.running() as bench:
         job = await bench.proposed()
-        text = "".join((await bench.service.tape(job.id)).as_csv(job))
+        text = "".join((await bench.service.samples(job.id)).as_csv(job))
     assert job.basis.op_lead > 0
     model = analyze(tmp_path, text, "--json")["model"]
     for key in ("num", "den", "delay", "rms"):

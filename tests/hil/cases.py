@@ -77,7 +77,9 @@ async def serving(folder, tables, worker=None):
         service = Service(config, database, worker or CannedAnalyst(LoopSpec(**PLANT), NEW))
         try:
             await service.open()
-            await until(lambda: all(each.tried.is_set() for each in service.connections.values()))
+            await until(
+                lambda: all(each.tried.is_set() for each in service.registry.connections.values())
+            )
             yield service
         finally:
             await service.close()
@@ -142,7 +144,7 @@ class Case:
 
     async def at_next_sample(self, action):
         """Act as the test takes in a sample, which is when no write is on its way."""
-        tape, done = await self.service.tape(self.job_id), []
+        tape, done = await self.service.samples(self.job_id), []
 
         def append(sample, *rest):
             del tape.append

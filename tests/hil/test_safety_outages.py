@@ -84,8 +84,8 @@ async def changed_while_the_link_was_down(case):
     await unconfirmed(case, *TESTING)
     case.loop.operate(mode="manual", output=44)
     await case.wire.heal()
-    activity = case.service.supervisor(case.name).activity
-    await until(activity.task.done)
+    task = case.service.supervisor(case.name).task
+    await until(task.running.done)
     job = await case.job()
     assert (job.state, "left alone" in job.reason) == (State.NEEDS_ATTENTION, True), job.reason
     assert (case.now.manual, case.now.op) == (True, 44)
@@ -131,7 +131,7 @@ async def wall_clock_jumps(case):
     await case.propose()
     proposed = case.job_id
     await case.under_way()
-    tape = await case.service.tape(case.job_id)
+    tape = await case.service.samples(case.job_id)
     for days in (-400, 800):
         await case.all_together(partial(WALL_CLOCK[0].shift, timedelta(days)))
         await asyncio.sleep(1.5)

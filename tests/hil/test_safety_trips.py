@@ -67,7 +67,7 @@ async def pv_about_to_pass_a_limit(case):
 
 async def one_spike(case):
     await case.under_way()
-    tape = await case.service.tape(case.job_id)
+    tape = await case.service.samples(case.job_id)
 
     def until_seen(sample, *rest):  # one sample long, wherever the PLC's scans fall
         SampleBuffer.append(tape, sample, *rest)
@@ -178,11 +178,11 @@ def played(tmp_path_factory):
         def experiment():
             real = begin()
             command = next(real)
-            while trial._io.loop.id not in BUGGY:
+            while trial._reader.loop.id not in BUGGY:
                 command = real.send((yield command))
             raise ZeroDivisionError
 
-        return run(trial, experiment if "exception" in trial._io.loop.id else begin)
+        return run(trial, experiment if "exception" in trial._reader.loop.id else begin)
 
     with mock.patch.object(ExperimentExecutor, "run", with_bug):
         return outcomes(tmp_path_factory.mktemp("trips"), SCENARIOS)

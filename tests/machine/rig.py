@@ -194,13 +194,11 @@ class Rig:
         self.referee.writes_settled()
 
     def _is_quiet(self):
-        for name, supervisor in self.service.supervisors.items():
+        for name, supervisor in self.service.registry.supervisors.items():
             waits = (
-                supervisor.activity
-                and supervisor.activity.paused
-                and self.catch_up(name).snapshot().manual
+                supervisor.task and supervisor.task.paused and self.catch_up(name).snapshot().manual
             )
-            if supervisor.analysis or (supervisor.activity and not waits):
+            if supervisor.analysis or (supervisor.task and not waits):
                 return False
         return all(request.done() for request in self.life.requests)
 

@@ -1,5 +1,6 @@
 """Bringing a loop to a late stage by ordinary requests, which chance alone would seldom do."""
 
+from edgetune.service.actions.lease import Purpose
 from edgetune.service.documents import TESTING, State
 
 SCENES = ("proposed", "probation", "paused", "applied", "tripping", "idle")
@@ -9,7 +10,8 @@ def set_scene(rig, loop, scene):
     """Returns the job's id. A neighbour's probation is waited out, since it bars a test."""
     if scene == "idle":
         return None
-    rig.until(lambda: not rig.service.neighbour(rig.service.supervisor(loop)))
+    neighbours = rig.service.registry.neighbours
+    rig.until(lambda: not neighbours.objection(rig.service.supervisor(loop), Purpose.TEST))
     rig.until((started := rig.start(loop, "step")).done)
     job_id = started.result().id
     reach(rig, job_id, State.PROPOSED, passing=TESTING)

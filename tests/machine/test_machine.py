@@ -13,8 +13,8 @@ from hypothesis import Phase, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
 from edgetune.service.actions.handback import HandBack
+from edgetune.service.jobs.admission import Neighbours
 from edgetune.service.jobs.applying import TuningChange
-from edgetune.service.service import Service
 from tests.machine.machine import ServiceMachine
 
 EXAMPLES = int(os.environ.get("EDGETUNE_MACHINE_EXAMPLES", "40"))
@@ -55,8 +55,8 @@ async def nothing(*_):
     return None
 
 
-async def forget(change, activity, job, cause):
-    change.latch(activity, job, cause)
+async def forget(change, task, job, cause):
+    change.latch(task, job, cause)
     change._pass(job, None)
 
 
@@ -64,7 +64,7 @@ async def forget(change, activity, job, cause):
     ("sabotage", "found"),
     [
         ((HandBack, "_release", nothing), "with its loop at"),
-        ((Service, "neighbour", lambda *_: None), "held at once"),
+        ((Neighbours, "objection", lambda *_: None), "held at once"),
         ((TuningChange, "roll_back_automatically", forget), "with a rollback latched"),
     ],
 )

@@ -10,8 +10,15 @@ from edgetune.service.actions.profile_check import snapshot_of
 from edgetune.service.analysis.pipeline import AnalysisResult, Plant, analyse
 from edgetune.service.analysis.proposal import TargetBlock
 from edgetune.service.analysis.worker import WorkerDied
-from edgetune.service.documents import CandidateDoc, FiguresDoc, ModelDoc, PidDoc, TuningOptions
-from edgetune.service.service import new_job
+from edgetune.service.documents import (
+    CandidateDoc,
+    FiguresDoc,
+    ModelDoc,
+    PidDoc,
+    TuningOptions,
+    new_job,
+)
+from edgetune.service.lifecycle import Event
 from edgetune.tuning.sufficiency import estimate
 
 FIGURES = FiguresDoc(
@@ -61,11 +68,10 @@ class CannedAnalyst:
 async def propose_untested(service, loop_id, who="ann"):
     """A job that is at its proposal at once. The service needs a CannedAnalyst."""
     supervisor, wishes = service.supervisor(loop_id), TuningOptions()
-    await supervisor.io.connection.connected()
-    basis = snapshot_of(supervisor.loop, await supervisor.io.read())
-    job = await service.store.update_durably(
-        new_job(supervisor.loop, None, wishes, who), basis=basis
-    )
+    await supervisor.reader.connection.connected()
+    basis = snapshot_of(supervisor.loop, await supervisor.reader.read())
+    job = await service.store.add(new_job(loop_id, supervisor.loop.site, None, wishes, who))
+    job = service.store.transition(job, Event.RECORDED, basis=basis)
     block, record = TargetBlock.of(supervisor.loop, basis), Record(*[np.arange(2.0)] * 3)
-    result = await service.proposer.study(job, record, block, wishes)
-    return service.proposer.publish(job, result, block, wishes, who)
+    result = await service.registry.proposer.analyse(job, record, block, wishes)
+    return service.registry.proposer.publish(job, result, block, wishes, who)

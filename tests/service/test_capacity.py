@@ -10,9 +10,9 @@ from edgetune.experiments.protocol import Command, NotReady, Phase
 from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
 from edgetune.plc.links.simulated import SimulatedLink
 from edgetune.service.acquisition.connection import PlcConnection
+from edgetune.service.acquisition.stream import SampleStream
 from edgetune.service.documents import State
 from edgetune.service.errors import Unavailable
-from edgetune.service.jobs.cpu_limiter import CpuLimiter
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import now
 from tests.service.bench import Site, virtual
@@ -115,30 +115,12 @@ async def test_a_write_that_blows_up_strands_no_other():
 async def test_a_skipped_poll_counts_with_all_its_lateness():
     async with connected(metrics := Metrics()) as (connection, link):
         link.read_time = 1.05
-        with connection.subscribe({"pv": 1}, 0.1) as feed:
+        with connection.subscribe(SampleStream({"pv": 1}, 0.1)) as feed:
             for _ in range(2):
                 await feed.next()
                 link.read_time = REQUEST
     late = metrics.registry.get_sample_value("edgetune_sample_lateness_seconds_sum", {"plc": "plc"})
     assert late == pytest.approx(0.95)
-
-
-@virtual
-async def test_polls_keep_their_schedule_while_fifty_loops_compute_for_longer_than_a_period():
-    cpu_limiter, order = CpuLimiter(), []
-
-    async def compute(number):
-        async with cpu_limiter:
-            order.append(number)
-            asyncio.get_running_loop().stall(0.005)
-
-    async with connected() as (connection, _):
-        with connection.subscribe({"pv": 1}, 0.1) as feed:
-            first = await feed.next()
-            await asyncio.gather(*map(compute, range(50)))
-            later = [(await feed.next()).asked - first.asked for _ in range(3)]
-    assert later == pytest.approx([0.1, 0.2, 0.3], abs=0.011)
-    assert order == list(range(50))
 
 
 def three_loops(folder, **settings):
@@ -169,42 +151,6 @@ async def test_an_overloaded_computer_refuses_tests_until_it_has_recovered(tmp_p
             await bench.start(loop="B")
         await asyncio.sleep(3)
         await bench.start(loop="B")
-
-
-@virtual
-async def test_a_long_line_for_arithmetic_refuses_tests_though_polls_are_on_time(tmp_path):
-    async def compute():
-        for _ in range(30):
-            async with bench.service.cpu_limiter:
-                asyncio.get_running_loop().stall(0.003)
-
-    async with three_loops(tmp_path).running() as bench:
-        running = await bench.start(loop="A")
-        await asyncio.gather(*(compute() for _ in range(50)))
-        assert bench.service.supervisor("A").io.connection.lateness < 0.1
-        with pytest.raises(Unavailable, match="computer is overloaded"):
-            await bench.start(loop="B")
-        assert (await bench.service.store.job(running.id)).state is State.RUNNING
-        await asyncio.sleep(4)
-        await bench.start(loop="B")
-
-
-@virtual
-async def test_a_test_keeps_up_when_the_line_is_longer_than_its_period(tmp_path):
-    async def compute():
-        while True:
-            async with bench.service.cpu_limiter:
-                asyncio.get_running_loop().stall(0.003)
-
-    site = Site(tmp_path, {"den": [6, 1], "delay": 3.0})
-    async with site.running() as bench:
-        job = await bench.start()
-        others = [asyncio.create_task(compute()) for _ in range(40)]
-        job = await bench.after(job)
-        for task in others:
-            task.cancel()
-    assert job.state is State.PROPOSED, job.reason
-    assert 40 < site.loop.pv_extremes.low < site.loop.pv_extremes.high < 60
 
 
 @virtual

@@ -10,6 +10,7 @@ from edgetune.plc.links.endpoints import parse_endpoint
 from edgetune.plc.links.link import LinkDown, Outcome
 from edgetune.service.acquisition import connection, idle_poll
 from edgetune.service.acquisition.connection import PlcConnection
+from edgetune.service.acquisition.stream import SampleStream
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import now
 from tests.plc.links.devices import Cable, ModbusDevice, opcua_plc, until
@@ -21,7 +22,7 @@ SHORT = 0.2  # seconds; a timeout that a test waits out
 @pytest.fixture(autouse=True)
 def _eager(monkeypatch):
     monkeypatch.setattr(connection, "RECONNECT_DELAYS", (0.01, 0.02))
-    monkeypatch.setattr(idle_poll, "ROUND", 0.02)
+    monkeypatch.setattr(idle_poll, "PERIOD", 0.02)
 
 
 @pytest.fixture
@@ -103,7 +104,7 @@ async def test_a_unit_with_no_loops_is_up_while_it_echoes(tmp_path, rtu):
         device.answer = lambda pdu: pdu
         async with Rig.modbus(tmp_path, device, timeout=SHORT).running() as plc:
             await plc.connected()
-            visiting = asyncio.create_task(idle_poll.poll_idle_loops(plc, [], 1))
+            visiting = asyncio.create_task(idle_poll.poll_idle_loops(plc, list, 1))
             silence(device)
             await until(lambda: plc.fault)
             visiting.cancel()
@@ -143,7 +144,7 @@ async def test_pollers_readers_and_writers_outlive_a_surprise(tmp_path, device):
     async with rig.running() as plc:
         await plc.connected()
         fail(rig.link, "read", asyncio.CancelledError())
-        with plc.subscribe(tags, 0.01) as feed:
+        with plc.subscribe(SampleStream(tags, 0.01)) as feed:
             assert (await feed.next()).values == {"pv": 0}
 
         fail(plc, "read", RuntimeError("surprise"))

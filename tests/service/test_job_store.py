@@ -9,10 +9,10 @@ from functools import partial
 import pytest
 from structlog.testing import capture_logs
 
-from edgetune.service.documents import Curve, Job, State, Study, TuningOptions
+from edgetune.service.documents import Curve, Job, State, Study, TuningOptions, new_job
 from edgetune.service.errors import Invalid, StoreError
+from edgetune.service.lifecycle import Event
 from edgetune.service.runtime.metrics import StoreFault
-from edgetune.service.service import new_job
 from edgetune.service.storage import audit, job_queries, journal, samples
 from edgetune.service.storage.database import FILE_NAME, Database, connect
 from edgetune.service.storage.job_store import RETRY_DELAY, JobStore, audited
@@ -67,7 +67,7 @@ async def test_a_hopeless_write_takes_nothing_with_it(folder, kind):
         job = await store.job(JOBS["running"])
         with capture_logs() as log:
             close = partial(journal.delete, loop="RUNNING")
-            store.update(job, HOPELESS[kind], close, state=State.ABORTED)
+            store.transition(job, Event.STOPPED, HOPELESS[kind], close)
             await store.write_now(audited("ann", "later", job))
         assert len(errors(log)) == 1
         assert await store.database.writable()
@@ -83,7 +83,7 @@ async def test_a_hopeless_promise_fails_whole_and_alone(folder):
     async with opened(folder) as store:
         job = await store.job(JOBS["proposed"])
         failed, other = await asyncio.gather(
-            store.update_durably(job, HOPELESS["a constraint"], state=State.APPLYING),
+            store.transition_durably(job, Event.APPROVE, HOPELESS["a constraint"]),
             store.write_now(audited("ann", "other", job)),
             return_exceptions=True,
         )
@@ -96,12 +96,12 @@ async def test_a_job_whose_own_write_is_dropped_stays_true_in_memory(folder):
     async with opened(folder) as store:
         db = store.database.writer
         db.execute("CREATE TRIGGER no BEFORE UPDATE ON jobs BEGIN SELECT RAISE(ABORT, 'no'); END")
-        job = store.update(await store.job(JOBS["probation"]), state=State.APPLIED)
+        job = store.transition(await store.job(JOBS["probation"]), Event.PROBATION_OVER)
         await store.write_now()
         assert (await store.job(job.id)).state is State.APPLIED
         db.execute("DROP TRIGGER no")
-        await store.update_durably(job, state=State.ROLLED_BACK)
-        assert (await store.job(job.id)).state is State.ROLLED_BACK
+        await store.transition_durably(job, Event.ROLL_BACK)
+        assert (await store.job(job.id)).state is State.APPLYING
 
 
 @virtual
@@ -129,7 +129,7 @@ async def test_a_corrupt_table_spares_the_others_and_is_not_called_writable(fold
         file.write(b"\xff" * 4096)
     async with opened(folder) as store:
         job = await store.job(JOBS["running"])
-        store.update(job, audited("ann", "job.aborted", job), state=State.ABORTED)
+        store.transition(job, Event.STOPPED, audited("ann", "job.aborted", job))
         assert (
             await store.read(partial(job_queries.load_job, job_id=job.id))
         ).state is State.ABORTED
@@ -152,9 +152,14 @@ async def test_an_unstorable_promise_changes_nothing(folder, kind):
     async with opened(folder) as store:
         job, db = await store.job(JOBS["proposed"]), store.database.reader
         before = await store.jobs(100, None, None, ()), actions(db, 1)
-        for each in (job, new_job(None, None, TuningOptions(), "ann")):
+        for each in (job, new_job(None, None, None, TuningOptions(), "ann")):
             with pytest.raises(Invalid, match="cannot be stored"):
-                await store.update_durably(each, audited("ann", "x", job), **UNSTORABLE[kind](job))
+                await store.transition_durably(
+                    each,
+                    Event.NO_TUNING if each is job else Event.READY,
+                    audited("ann", "x", job),
+                    **UNSTORABLE[kind](job),
+                )
         assert (await store.jobs(100, None, None, ()), actions(db, 1)) == before
         assert await store.database.writable()
 
@@ -164,7 +169,7 @@ async def test_an_unstorable_promise_changes_nothing(folder, kind):
 async def test_an_unstorable_update_keeps_the_state_and_all_else_that_it_can(folder, kind):
     async with opened(folder) as store:
         old = await store.job(JOBS["applied"])
-        job = store.update(old, state=State.NEEDS_ATTENTION, **UNSTORABLE[kind](old))
+        job = store.transition(old, Event.GIVE_UP, **UNSTORABLE[kind](old))
         assert job == await store.read(partial(job_queries.load_job, job_id=job.id))
         assert job == await store.job(job.id) == Job.model_validate_json(job.model_dump_json())
     assert (job.state, job.basis.tuning) == (State.NEEDS_ATTENTION, old.basis.tuning)
@@ -224,7 +229,7 @@ async def test_an_unreadable_job_has_a_stand_in_and_keeps_its_text(folder, name,
                 listed = await store.jobs(100, None, None, (each,))
                 assert (job in listed) == (each is state)
 
-            store.update(store.update(job, state=State.ABORTED), reason="Acknowledged.")
+            store.update(store.transition(job, Event.RECOVERED), reason="Acknowledged.")
             trail = await store.read(partial(audit.page, limit=1000, job=job.id))
     [kept] = [entry.detail["document"] for entry in trail if entry.action == "job.unreadable"]
     assert kept == document.decode(errors="backslashreplace")

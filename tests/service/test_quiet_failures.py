@@ -9,7 +9,6 @@ from edgetune.experiments.protocol import Kind
 from edgetune.service.actions.handback import HandBack
 from edgetune.service.documents import State
 from edgetune.service.errors import Conflict
-from edgetune.service.jobs.applying import TuningChange
 from edgetune.service.storage import journal
 from edgetune.service.storage.database import connect
 from tests.service.bench import LOOP, Site, canned, virtual
@@ -41,7 +40,7 @@ async def test_a_bug_in_a_hand_back_keeps_the_undo_record_and_is_tried_again(tmp
 
 @virtual
 async def test_a_bug_after_an_approval_needs_attention(tmp_path, monkeypatch):
-    monkeypatch.setattr(TuningChange, "_verdict", broken)
+    monkeypatch.setattr("edgetune.service.jobs.applying.after_write_back", broken)
     async with Site(tmp_path).running(canned()) as bench:
         job = await bench.approve(await propose_untested(bench.service, LOOP))
     assert (job.state, "Internal error" in job.reason) == (State.NEEDS_ATTENTION, True)

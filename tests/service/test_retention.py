@@ -34,11 +34,11 @@ async def test_old_samples_go_and_nothing_else_does(tmp_path):
         assert (await store.read(audit.verify)).fault is None
 
         for name in ENDED[1:]:
-            for read in (service.tape, service.study):
+            for read in (service.samples, service.study):
                 with pytest.raises(NotFound, match="retention"):
                     await read(JOBS[name])
-        assert not len(await service.tape(JOBS["aborted"]))
-        assert len(await service.tape(JOBS["proposed"]))  # it is still open
+        assert not len(await service.samples(JOBS["aborted"]))
+        assert len(await service.samples(JOBS["proposed"]))  # it is still open
 
         await service.roll_back(JOBS["applied"], "bob")
         assert site.parameters() == facts()["first_tuning"]
@@ -50,7 +50,7 @@ async def test_younger_samples_stay(tmp_path, days):
     async with site_as_stored(tmp_path).running() as bench:
         assert await retention.prune(bench.service.store.database, days) == 0
         for name in ENDED:
-            assert len(await bench.service.tape(JOBS[name]))
+            assert len(await bench.service.samples(JOBS[name]))
 
 
 @virtual
@@ -61,8 +61,8 @@ async def test_pruning_outlives_a_database_that_refuses_writes(tmp_path, monkeyp
         database.writer.execute("PRAGMA query_only = ON")
         pruning = asyncio.create_task(retention.keep_pruning(database, AT_ONCE))
         await asyncio.sleep(2)
-        assert len(await bench.service.tape(JOBS["aborted"]))
+        assert len(await bench.service.samples(JOBS["aborted"]))
         database.writer.execute("PRAGMA query_only = OFF")
         await asyncio.sleep(5)
-        assert not len(await bench.service.tape(JOBS["aborted"]))
+        assert not len(await bench.service.samples(JOBS["aborted"]))
         pruning.cancel()

@@ -87,7 +87,7 @@ async def test_version_1_is_read_whole_through_the_service(tmp_path):
             runs = stored("SELECT rows FROM samples WHERE job = ? ORDER BY first", job_id)
             samples = np.frombuffer(b"".join(run for (run,) in runs), "<f8").reshape(-1, 6)
             assert len(samples) or not job.model
-            lines = "".join((await service.tape(job_id)).as_csv(job)).splitlines()[1:]
+            lines = "".join((await service.samples(job_id)).as_csv(job)).splitlines()[1:]
             served = [float(cell) for line in lines for cell in line.split(",")[:4]]
             np.testing.assert_array_equal(served, samples[:, :4].ravel())
 

@@ -10,12 +10,11 @@ import httpx
 import pytest
 from structlog.testing import capture_logs
 
-from edgetune.service.documents import State, TuningOptions
+from edgetune.service.documents import State, TuningOptions, new_job
 from edgetune.service.runtime import webhook
 from edgetune.service.runtime.metrics import Delivery, Metrics
 from edgetune.service.runtime.tasks import now
 from edgetune.service.runtime.webhook import Webhook
-from edgetune.service.service import new_job
 from tests.service.bench import LOOP, Site, virtual
 
 URL = "http://127.0.0.1:9/hooks/SECRET"  # never reached: the transport is replaced
@@ -44,7 +43,7 @@ async def receiving(metrics, *answers):
 
 
 def job(state, loop=LOOP):
-    return new_job(None, None, TuningOptions(), "ann").replace(
+    return new_job(None, None, None, TuningOptions(), "ann").replace(
         loop=loop, state=state, reason="Why."
     )
 

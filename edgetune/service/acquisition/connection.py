@@ -1,17 +1,26 @@
-"""One PLC: keeps its link up, polls it on a fixed schedule and sends its writes."""
+"""One PLC: keeps its link up, polls it on a fixed schedule and sends its writes.
+
+Invariants:
+
+- A write is sent once or not at all, and never after its deadline.
+- Every subscriber hears of every loss of the link, however short.
+- No failure of a link's library ends the polling or strands a waiting read or write.
+"""
 
 import asyncio
 import itertools
 import math
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Protocol
 
 import structlog
 
 from edgetune.plc.links.link import Link, LinkDown, Outcome, Reading, Receipt, Tag
+from edgetune.service.acquisition.stream import Poll, SampleStream, Subscription
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, log_surprise, now
 
@@ -25,47 +34,7 @@ _FAILED = Receipt(Outcome.UNKNOWN, "the link failed")
 
 
 @dataclass(frozen=True, slots=True)
-class Poll:
-    """Tag values by role. A role with a fault reads NaN."""
-
-    asked: float
-    answered: float
-    values: Mapping[str, float]
-    faults: Mapping[str, str]
-
-    @property
-    def time(self) -> float:
-        return (self.asked + self.answered) / 2
-
-    @classmethod
-    def of(
-        cls, asked: float, answered: float, roles: Mapping[str, Tag], readings: Iterator[Reading]
-    ) -> "Poll":
-        values, faults = {}, {}
-        for role, reading in zip(roles, readings, strict=False):
-            values[role] = reading.value
-            if reading.fault:
-                faults[role] = reading.fault
-        return cls(asked, answered, values, faults)
-
-
-class Subscription:
-    """The scheduled polls of one loop."""
-
-    def __init__(self, tags: Mapping[str, Tag]) -> None:
-        self.tags = tags
-        self.queue: asyncio.Queue[Poll | LinkDown] = asyncio.Queue()
-
-    async def next(self) -> Poll:
-        """Raises LinkDown."""
-        poll = await self.queue.get()
-        if isinstance(poll, LinkDown):
-            raise LinkDown(str(poll))
-        return poll
-
-
-@dataclass(frozen=True, slots=True)
-class _Order:
+class _QueuedWrite:
     tag: Tag
     value: float
     deadline: float
@@ -74,6 +43,39 @@ class _Order:
     def answer(self, receipt: Receipt) -> None:
         if not self.receipt.done():
             self.receipt.set_result(receipt)
+
+
+def _poll_of(
+    asked: float, answered: float, roles: Mapping[str, Tag], readings: Iterator[Reading]
+) -> Poll:
+    values, faults = {}, {}
+    for role, reading in zip(roles, readings, strict=False):
+        values[role] = reading.value
+        if reading.fault:
+            faults[role] = reading.fault
+    return Poll(asked, answered, values, faults)
+
+
+class ReadOnlyConnection(Protocol):
+    """A PlcConnection without its writes."""
+
+    name: str
+    fault: str | None
+    tried: asyncio.Event
+    shared_line_delay: float
+
+    @property
+    def crowded(self) -> bool: ...
+
+    def subscribe(self, stream: SampleStream) -> AbstractContextManager[Subscription[Any]]: ...
+
+    async def connected(self) -> None: ...
+
+    async def read(self, loops: Sequence[Mapping[str, Tag]]) -> list[Poll]: ...
+
+    async def read_batched(self, tags: Mapping[str, Tag]) -> Poll: ...
+
+    async def drain(self) -> None: ...
 
 
 class PlcConnection:
@@ -86,8 +88,7 @@ class PlcConnection:
         one_write_per_request: bool = False,
         shared_line_delay: float = 0.0,
     ) -> None:
-        """`singly` says that the link spends a request on each write, as Modbus does, and
-        `hold_up` for how many seconds a silent neighbour may keep it waiting."""
+        """`shared_line_delay` is the seconds for which a silent neighbour may keep it waiting."""
         self.name, self.shared_line_delay = name, shared_line_delay
         self.fault: str | None = "not connected yet"
         self.tried = asyncio.Event()  # the first attempt to connect is over
@@ -96,11 +97,11 @@ class PlcConnection:
         self._logged: deque[str] = deque(maxlen=32)  # this outage's reasons, which may alternate
         self._metrics = metrics.of_link(name)
         self._up, self._down = asyncio.Event(), asyncio.Event()
-        self._feeds: dict[float, list[Subscription]] = {}
+        self._streams: dict[float, list[SampleStream]] = {}  # by period
         self._lateness: dict[float, tuple[float, float]] = {}
-        self._questions: list[tuple[Mapping[str, Tag], asyncio.Future[Poll]]] = []
-        self._orders: list[_Order] = []
-        self._routine: list[_Order] = []
+        self._queued_reads: list[tuple[Mapping[str, Tag], asyncio.Future[Poll]]] = []
+        self._writes: list[_QueuedWrite] = []
+        self._routine: list[_QueuedWrite] = []
         self._one_write_per_request = one_write_per_request
         self._reader: asyncio.Task[None] | None = None
         self._writer: asyncio.Task[None] | None = None
@@ -120,32 +121,39 @@ class PlcConnection:
     @property
     def crowded(self) -> bool:
         """Whether routine writes, at a request each, would take much of the link's time."""
-        return self._one_write_per_request and sum(map(len, self._feeds.values())) > _CROWD
+        return self._one_write_per_request and sum(map(len, self._streams.values())) > _CROWD
 
     def probe_with(self, tag: Tag) -> None:
         """Offer a tag to read after each connection, to see that the PLC responds."""
         self._probe = self._probe or [tag]
 
-    def open(self) -> None:
-        self._tasks.keep_running(self._stay_connected)
+    def forget_probe(self) -> None:
+        self._probe = []
+
+    def open(self, after: "asyncio.Task[None] | None" = None) -> None:
+        """`after` is the closing of an earlier connection to the same PLC."""
+        self._tasks.keep_running(partial(self._stay_connected, after))
 
     async def close(self) -> None:
         await self._tasks.cancel()
-        await self._hang_up()
+        self.fault = self.fault or "the link is closed"
+        await self._disconnect()
 
     async def connected(self) -> None:
         """Wait until the PLC has responded on the present connection."""
         await self._up.wait()
 
-    async def _stay_connected(self) -> None:
+    async def _stay_connected(self, after: "asyncio.Task[None] | None") -> None:
+        if after:
+            await asyncio.wait([after])
         delay, longest = RECONNECT_DELAYS
         while True:
-            self._mark(await self._connect())
+            self._set_fault(await self._connect())
             since = now()
             await self._down.wait()
             if now() - since > longest:  # else it connects only to fail, so keep backing off
                 delay = RECONNECT_DELAYS[0]
-            await self._hang_up()
+            await self._disconnect()
             await asyncio.sleep(delay)
             delay = min(2 * delay, longest)
 
@@ -164,7 +172,7 @@ class PlcConnection:
             return repr(error)
         return None
 
-    async def _hang_up(self) -> None:
+    async def _disconnect(self) -> None:
         try:
             await self._link.close()
         except SURPRISES as error:
@@ -172,7 +180,7 @@ class PlcConnection:
                 raise
             log_surprise("closing a link failed unexpectedly", error, plc=self.name)
 
-    def _mark(self, fault: str | None) -> None:
+    def _set_fault(self, fault: str | None) -> None:
         if fault != self.fault and fault not in self._logged:
             log.info("link down" if fault else "link up", plc=self.name, reason=fault)
             if fault:
@@ -180,8 +188,9 @@ class PlcConnection:
             else:
                 self._logged.clear()
         if fault and not self.fault:  # it may be up again by the next poll, and tests must know
-            for feed in itertools.chain(*self._feeds.values()):
-                feed.queue.put_nowait(LinkDown(fault))
+            for stream in itertools.chain(*self._streams.values()):
+                for subscription in stream.subscribers:
+                    subscription.put(LinkDown(fault))
         self.fault = fault
         (self._down if fault else self._up).set()
         (self._up if fault else self._down).clear()
@@ -198,78 +207,86 @@ class PlcConnection:
             if len(found := await self._link.read(wanted)) != len(wanted):
                 raise LinkDown(f"the link gave {len(found)} readings for {len(wanted)} tags")
         except LinkDown as error:
-            self._mark(self.fault or str(error) or repr(error))
+            self._set_fault(self.fault or str(error) or repr(error))
             raise
         except Exception as error:  # a library's surprise must not leave a test unsampled
             log.exception("a read failed unexpectedly", plc=self.name)
-            self._mark(self.fault or repr(error))
+            self._set_fault(self.fault or repr(error))
             raise LinkDown(repr(error)) from error
         answered, readings = now(), iter(found)
         self._metrics.round_trip.observe(answered - asked)
-        return [Poll.of(asked, answered, tags, readings) for tags in loops]
+        return [_poll_of(asked, answered, tags, readings) for tags in loops]
 
     async def read_batched(self, tags: Mapping[str, Tag]) -> Poll:
         """A read begun after this call, shared with other loops that ask. Raises LinkDown."""
         answer: asyncio.Future[Poll] = asyncio.get_running_loop().create_future()
-        self._questions.append((tags, answer))
+        self._queued_reads.append((tags, answer))
         if self._reader is None or self._reader.done():
-            self._reader = self._tasks.keep_running(self._answer_questions)
+            self._reader = self._tasks.keep_running(self._read_all)
         return await answer
 
-    async def _answer_questions(self) -> None:
-        while questions := [(tags, each) for tags, each in self._questions if not each.done()]:
-            self._questions, fault = [], "the link is closed"
+    async def _read_all(self) -> None:
+        while reads := [(tags, each) for tags, each in self._queued_reads if not each.done()]:
+            self._queued_reads, fault = [], "the link is closed"
             try:
-                polls = await self.read([tags for tags, _ in questions])
-                for (_, answer), poll in zip(questions, polls, strict=True):
+                polls = await self.read([tags for tags, _ in reads])
+                for (_, answer), poll in zip(reads, polls, strict=True):
                     if not answer.done():
                         answer.set_result(poll)
             except LinkDown as error:
                 fault = str(error)
             finally:
-                for _, answer in questions:
+                for _, answer in reads:
                     if not answer.done():
                         answer.set_exception(LinkDown(fault))
 
     @contextmanager
-    def subscribe(self, tags: Mapping[str, Tag], period: float) -> Iterator[Subscription]:
-        """Poll `tags` every `period`, in one batch with every other loop of that period."""
-        if period not in self._feeds:
-            self._feeds[period] = []
-            self._tasks.keep_running(partial(self._poll, period))
-        feed = Subscription(tags)
-        self._feeds[period].append(feed)
+    def subscribe(self, stream: SampleStream) -> Iterator[Subscription[Any]]:
+        """A stream is polled while it has subscribers, in one batch with others of its period."""
+        if stream.period not in self._streams:
+            self._streams[stream.period] = []
+            self._tasks.keep_running(partial(self._poll, stream.period))
+        if not stream.subscribers:
+            self._streams[stream.period].append(stream)
+        stream.subscribers.append(subscription := Subscription[Any]())
         try:
-            yield feed
+            yield subscription
         finally:
-            self._feeds[period].remove(feed)
+            stream.subscribers.remove(subscription)
+            if not stream.subscribers:
+                self._streams[stream.period].remove(stream)
 
     async def _poll(self, period: float) -> None:
         start = due = answered = now()
         tick, overall, own, scale = 0, 0.0, 0.0, max(period, _FINEST_SCALE)
-        while feeds := list(self._feeds[period]):
+        while streams := list(self._streams[period]):
             late, held_up = max(0.0, now() - due), max(0.0, now() - max(due, answered))
             self._metrics.lateness.observe(late)
             overall += _SMOOTHING * (min(late / scale, 1.0) - overall)
             own += _SMOOTHING * (min(held_up / scale, 1.0) - own)
             self._lateness[period] = overall, own
-            await self._serve(feeds)
+            await self._sample(streams)
             answered = now()
             # Ticks already past are dropped but for the latest. Lateness counts from the first.
             due = start + (tick + 1) * period
             tick = max(tick + 1, math.floor((now() - start) / period))
             await asyncio.sleep(start + tick * period - now())
-        del self._feeds[period]
+        del self._streams[period]
         self._lateness.pop(period, None)
 
-    async def _serve(self, feeds: list[Subscription]) -> None:
+    async def _sample(self, streams: list[SampleStream]) -> None:
+        # A client that subscribes during the read must not get a poll from before that.
+        audiences = [tuple(stream.subscribers) for stream in streams]
         polls: Sequence[Poll | LinkDown]
         try:
-            polls = await self.read([feed.tags for feed in feeds])
+            polls = await self.read([stream.tags for stream in streams])
         except LinkDown as error:
-            polls = [error] * len(feeds)
-        for place, feed in enumerate(feeds):
-            feed.queue.put_nowait(polls[place])
+            polls = [error] * len(streams)
+        for stream, audience, poll in zip(streams, audiences, polls, strict=True):
+            if isinstance(poll, Poll):
+                stream.latest = poll
+            for subscription in audience:
+                subscription.put(poll)
 
     async def write(
         self, tag: Tag, value: float, deadline: float, *, routine: bool = False
@@ -278,11 +295,11 @@ class PlcConnection:
 
         A `routine` write, such as a heartbeat, lets the others go first.
         """
-        order = _Order(tag, value, deadline, asyncio.get_running_loop().create_future())
-        (self._routine if routine else self._orders).append(order)
+        write = _QueuedWrite(tag, value, deadline, asyncio.get_running_loop().create_future())
+        (self._routine if routine else self._writes).append(write)
         if self._writer is None or self._writer.done():
             self._writer = self._tasks.keep_running(self._send_all)
-        return await order.receipt
+        return await write.receipt
 
     async def drain(self) -> None:
         """Wait out any write that is on its way, so that the next read shows what became of it."""
@@ -290,16 +307,16 @@ class PlcConnection:
             pass
 
     async def _send_all(self) -> None:
-        while self._orders or self._routine:
+        while self._writes or self._routine:
             # One routine write for each of the others, so that neither kind can starve.
-            owed = await self._send(self._orders)
-            while self._routine and (owed > 0 or not self._orders):
+            owed = await self._send(self._writes)
+            while self._routine and (owed > 0 or not self._writes):
                 owed -= await self._send(self._routine, 1 if self._one_write_per_request else None)
 
-    async def _send(self, queue: list[_Order], most: int | None = None) -> int:
+    async def _send(self, queue: list[_QueuedWrite], most: int | None = None) -> int:
         """Returns how many were taken from the queue."""
         async with self._sending:
-            orders = due = queue[:most]
+            writes = due = queue[:most]
             del queue[:most]
             try:
                 while due := self._still_due(due):
@@ -307,25 +324,25 @@ class PlcConnection:
             except Exception:  # a library's surprise must not strand the writes behind these
                 log.exception("a write failed unexpectedly", plc=self.name)
             finally:
-                for order in orders:
-                    order.answer(_FAILED)
-            return len(orders)
+                for write in writes:
+                    write.answer(_FAILED)
+            return len(writes)
 
-    def _still_due(self, orders: list[_Order]) -> list[_Order]:
+    def _still_due(self, writes: list[_QueuedWrite]) -> list[_QueuedWrite]:
         """Refuses those that may no longer be sent, and returns those without a receipt."""
-        for order in orders:
-            if self.fault or order.deadline < now():
-                order.answer(Receipt(Outcome.REFUSED, self.fault or "it was not sent in time"))
-        return [order for order in orders if not order.receipt.done()]
+        for write in writes:
+            if self.fault or write.deadline < now():
+                write.answer(Receipt(Outcome.REFUSED, self.fault or "it was not sent in time"))
+        return [write for write in writes if not write.receipt.done()]
 
-    async def _deliver(self, orders: list[_Order]) -> None:
+    async def _deliver(self, writes: list[_QueuedWrite]) -> None:
         """The link is given the earliest deadline, so that no write is sent late.
 
         A write that was held back only by another's deadline gets no receipt, and goes next.
         """
-        deadline = min(order.deadline for order in orders)
-        receipts = await self._link.write([(order.tag, order.value) for order in orders], deadline)
+        deadline = min(write.deadline for write in writes)
+        receipts = await self._link.write([(write.tag, write.value) for write in writes], deadline)
         passed = now() > deadline
-        for order, receipt in zip(orders, receipts, strict=True):
-            if not (passed and receipt.unsent and order.deadline > deadline):
-                order.answer(receipt)
+        for write, receipt in zip(writes, receipts, strict=True):
+            if not (passed and receipt.unsent and write.deadline > deadline):
+                write.answer(receipt)

@@ -17,7 +17,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from edgetune.plc.links.link import Outcome
-from edgetune.service.acquisition.connection import Poll
+from edgetune.service.acquisition.stream import Poll
 
 HEARTBEAT = "heartbeat"
 USUAL_HORIZON = 2.5  # reads may be 2 s old on any link, however prompt it has been so far
@@ -82,7 +82,7 @@ class Freshness:
             self.beats_lag = False
             self._history.clear()
 
-    def take_over(self, lag: float, time: float) -> None:
+    def after_restart(self, lag: float, time: float) -> None:
         """An earlier run of the service may have written until `time`, and had measured `lag`."""
         self.lag, self._measured = lag, True
         self.raise_barrier(time)

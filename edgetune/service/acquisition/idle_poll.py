@@ -1,39 +1,42 @@
 """Reading idle loops now and then, for display and to notice a link that has gone."""
 
 import asyncio
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from edgetune.plc.links.link import LinkDown
-from edgetune.service.acquisition.connection import PlcConnection
-from edgetune.service.acquisition.loop_io import LoopIO
+from edgetune.service.acquisition.connection import ReadOnlyConnection
+from edgetune.service.acquisition.loop_reader import LoopReader
 from edgetune.service.runtime.tasks import now
 
-ROUND = 1.0  # seconds, at the least
-REST = 9  # times the length of a read, so that rounds take a tenth of a link's time at most
+PERIOD = 1.0  # seconds between two reads of a loop, at the least
+PAUSE = 9  # times the length of a read, so that idle loops take a tenth of a link's time at most
 
 
-async def poll_idle_loops(connection: PlcConnection, ios: Sequence[LoopIO], batch: int) -> None:
-    rest = 0  # the first round goes straight through
+async def poll_idle_loops(
+    connection: ReadOnlyConnection, loops: Callable[[], Sequence[LoopReader]], batch: int
+) -> None:
+    """Runs until it is cancelled. `loops` gives the PLC's present loops, read `batch` at a time."""
+    pause = 0  # the first pass goes straight through
     while True:
         await connection.connected()
-        started = now()
+        started, readers = now(), loops()
         with suppress(LinkDown):
-            if not ios:
+            if not readers:
                 await connection.read([])  # nothing else would notice that the PLC has gone
-            for first in range(0, len(ios), batch):
+            for first in range(0, len(readers), batch):
                 asked = now()
-                await _visit(connection, ios[first : first + batch])
-                await asyncio.sleep(min(rest * (now() - asked), ROUND))
-            rest = REST
-        await asyncio.sleep(max(started + ROUND - now(), ROUND / 10))
+                await _read(connection, readers[first : first + batch])
+                await asyncio.sleep(min(pause * (now() - asked), PERIOD))
+            pause = PAUSE
+        await asyncio.sleep(max(started + PERIOD - now(), PERIOD / 10))
 
 
-async def _visit(connection: PlcConnection, ios: Sequence[LoopIO]) -> None:
+async def _read(connection: ReadOnlyConnection, readers: Sequence[LoopReader]) -> None:
     # A loop that a job is polling is fresh already.
-    stale = now() - ROUND / 2
-    due = [io for io in ios if io.latest is None or io.latest.answered < stale]
+    stale = now() - PERIOD / 2
+    due = [each for each in readers if each.latest is None or each.latest.answered < stale]
     if due:
-        polls = await connection.read([io.full_tags for io in due])
-        for io, poll in zip(due, polls, strict=True):
-            io.latest = io.latest_full = poll
+        polls = await connection.read([reader.full_tags for reader in due])
+        for reader, poll in zip(due, polls, strict=True):
+            reader.stream.latest = reader.latest_full = poll

@@ -12,8 +12,8 @@ from edgetune.control.record import Sample
 from edgetune.experiments.protocol import Phase
 from edgetune.plc.controllers.interface import Mode
 from edgetune.service.acquisition.cache_signs import RefreshRate
-from edgetune.service.acquisition.connection import Poll
 from edgetune.service.acquisition.freshness import USUAL_HORIZON, ReadAge
+from edgetune.service.acquisition.stream import Poll
 from edgetune.service.documents import Timing
 
 GAP = 1.5  # sample times between two samples, from which a move between them gets a row

@@ -1,14 +1,20 @@
-"""Whose doing a value is: edgetune's, the block's or a person's. Signals are in % of span."""
+"""Whose doing a value is: edgetune's, the block's or a person's. Pure; signals are in % of span.
+
+A person is blamed only for a value that edgetune never wrote, or for one that it has replaced if
+the read is known to be newer than that.
+"""
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import pairwise
 from statistics import median_low
+from typing import NamedTuple
 
 from edgetune.plc.controllers.interface import Mode, Status
+from edgetune.service.acquisition.freshness import same
 
 SAME = 1e-3  # above a 32-bit float's rounding, below anything a person would enter
 NEAR = 0.5  # what a tag that holds whole percents rounds by
@@ -21,9 +27,14 @@ def among(value: float | None, ours: Iterable[float], within: float = SAME) -> b
 
 
 class Author(Enum):
+    EDGETUNE = auto()  # or the value is as it was found
+    NO_EVIDENCE = auto()  # the read is bad, or may be older than one of edgetune's writes
     LIMIT = auto()  # what the PLC made of a move
     PERSON = auto()
     UNCLEAR = auto()  # a limit or a person
+
+
+OTHERS = (Author.LIMIT, Author.PERSON, Author.UNCLEAR)
 
 
 @dataclass(eq=False)
@@ -35,25 +46,58 @@ class Move:
     proven: bool = False  # the block has run on it, and left it as it was
 
 
-def author_of(
-    value: float, moves: Iterable[Move], not_after: float, *, timed: bool, rounds: bool
-) -> Author:
-    """For a value that edgetune did not write, read at `not_after` or earlier.
+class OwnValues(NamedTuple):
+    """What edgetune has put into one signal."""
 
-    A limit stops a move on its way, and does so by the block's next scan. `timed` says that
-    `not_after` is close to the true time of the read, and `rounds` that a scan may round the value.
-    """
+    held: tuple[float, ...]  # the PLC may hold any of these now
+    drift: float = 0.0  # or a value this near, if the block went to manual while it was moving
+    replaced: Iterable[tuple[float, float]] = ()  # (value, time by which it had gone)
+    moves: Iterable[Move] = ()
+    rounds: bool = False  # a scan of the block may round the value
+
+
+class ReadTime(NamedTuple):
+    """When a value was in the PLC, in seconds on the event loop's clock."""
+
+    earliest: float
+    latest: float
+    timed: bool = True  # `latest` is close to the true time
+    lags: bool = False  # reads on this link have been seen to lag
+    behind: bool = False  # a tag that the signal rests on does not show its last write
+
+
+def author_of(value: float | None, own: OwnValues, read: ReadTime) -> Author:
+    """Whose doing a manual output or a setpoint is. None stands for one that has no tag."""
+    if value is None or among(value, own.held, SAME + own.drift):
+        return Author.EDGETUNE
+    if math.isnan(value) or may_be_old(value, own, read):
+        return Author.NO_EVIDENCE
     author = Author.PERSON
-    for move in moves:
-        if move.proven or move.sent > not_after:
+    # A limit stops a move on its way, and does so by the block's next scan.
+    for move in own.moves:
+        if move.proven or move.sent > read.latest:
             continue
-        if abs(value - move.value) <= NEAR and (rounds or not move.read_back):
+        if abs(value - move.value) <= NEAR and (own.rounds or not move.read_back):
             return Author.LIMIT
         if (value - move.before) * (value - move.value) <= 0:
-            if timed and not move.read_back:
+            if read.timed and not move.read_back:
                 return Author.LIMIT
             author = Author.UNCLEAR
     return author
+
+
+def may_be_old(value: float | None, own: OwnValues, read: ReadTime) -> bool:
+    """Whether the value may be from before one of edgetune's writes."""
+    lately = (old for old, until in own.replaced if read.earliest < until)
+    return read.behind or (read.lags and among(value, lately))
+
+
+def parameters_among(values: Mapping[str, float], *own: Mapping[str, float]) -> bool:
+    """Whether each parameter is as in one of edgetune's own tunings. Values are the PLC's."""
+    return all(
+        any(same(value, tuning[role]) for tuning in own if role in tuning)
+        for role, value in values.items()
+    )
 
 
 class SetpointTracking:

@@ -5,7 +5,7 @@ import structlog
 from edgetune.experiments.protocol import NotReady, Trip
 from edgetune.plc.controllers.interface import Unusable
 from edgetune.plc.links.link import LinkDown
-from edgetune.service.acquisition.loop_io import WriteFailed
+from edgetune.service.acquisition.loop_reader import WriteFailed
 from edgetune.service.errors import ServiceError
 
 log = structlog.get_logger()

@@ -5,7 +5,8 @@ import asyncio
 from edgetune.experiments.protocol import Trip
 from edgetune.plc.controllers.interface import Write
 from edgetune.plc.links.link import LinkDown
-from edgetune.service.acquisition.loop_io import LoopIO, StaleReads, WriteFailed
+from edgetune.service.acquisition.loop_reader import StaleReads, WriteFailed
+from edgetune.service.acquisition.loop_writer import LoopWriter
 from edgetune.service.runtime.tasks import Tasks, now
 
 PERIOD = 0.25  # seconds; twice that on a crowded link
@@ -21,15 +22,17 @@ class Heartbeat:
     A loop with no heartbeat tag keeps the same time unheard, so that a stall lapses it too.
     """
 
-    def __init__(self, io: LoopIO) -> None:
-        self._io = io
+    def __init__(self, writer: LoopWriter) -> None:
+        self._writer, self._reader = writer, writer.reader
         self._tasks = Tasks()
         self._last: float | None = None
         self._trouble: str | None = None
 
     def deadline(self) -> float:
         """The last moment for a write that rests on what has been seen of the loop so far."""
-        return (now() if self._last is None else self._last) + self._io.max_sample_gap + 2 * PERIOD
+        return (
+            (now() if self._last is None else self._last) + self._reader.max_sample_gap + 2 * PERIOD
+        )
 
     def check(self) -> None:
         if self._last is not None and now() > self.deadline():
@@ -44,26 +47,26 @@ class Heartbeat:
         """Raises StaleReads if its echo is too long in coming."""
         if self._last is not None:
             return
-        io = self._io
+        reader = self._reader
         self._last, self._trouble = now(), None
-        if io.loop.has_watchdog:
-            await io.send(self._beat())
+        if reader.loop.has_watchdog:
+            await self._writer.send(self._beat())
         self._tasks.spawn(self._keep_on())
-        if not io.loop.has_watchdog:
+        if not reader.loop.has_watchdog:
             return
         started = now()
-        poll = await io.until(lambda poll: poll.values["heartbeat"] > 0, sure=False)
+        poll = await reader.until(lambda poll: poll.values["heartbeat"] > 0, sure=False)
         if not poll.values["heartbeat"] > 0:
             raise StaleReads(
                 f"the heartbeat did not read back in {now() - started:.0f} s: reads lag by more "
                 "than that, or the PLC drops what is written to it"
             )
-        io.check_lag(poll)
+        reader.check_lag(poll)
 
     def _beat(self) -> Write:
         """The count goes on from one job to the next, so that no old read can pass for an echo."""
-        self._io.beats += 1
-        return Write("heartbeat", (self._io.beats - 1) % TOP + 1)
+        self._reader.beats += 1
+        return Write("heartbeat", (self._reader.beats - 1) % TOP + 1)
 
     async def stop(self) -> None:
         """Stand still, which gives the watchdog its turn."""
@@ -72,14 +75,14 @@ class Heartbeat:
 
     async def clear(self) -> None:
         """Tell the watchdog that the loop has been handed back."""
-        if self._io.loop.has_watchdog:
-            await self._io.run((Write("heartbeat", 0),))
+        if self._reader.loop.has_watchdog:
+            await self._writer.run((Write("heartbeat", 0),))
 
     def _period(self) -> float:
-        io, sample_time = self._io, self._io.loop.settings.sample_time
-        if io.connection.crowded:
+        reader, sample_time = self._reader, self._reader.loop.settings.sample_time
+        if reader.connection.crowded:
             return 2 * PERIOD
-        if io.freshness.lag > sample_time / 4:
+        if reader.freshness.lag > sample_time / 4:
             return max(SHORTEST_PERIOD, DATING_SHARE * min(sample_time, PERIOD))
         return PERIOD
 
@@ -89,8 +92,8 @@ class Heartbeat:
             period = self._period()
             await asyncio.sleep(period - (now() + 1e-3) % period + 1e-3)
             try:
-                if self._io.loop.has_watchdog and now() <= self.deadline():
-                    await self._io.send(self._beat(), deadline=self.deadline(), routine=True)
+                if self._reader.loop.has_watchdog and now() <= self.deadline():
+                    await self._writer.send(self._beat(), deadline=self.deadline(), routine=True)
             except LinkDown as error:
                 self._trouble = str(error)
                 return

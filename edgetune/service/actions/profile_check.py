@@ -5,10 +5,11 @@ A mismatch stays with the loop until its configuration changes, or a later test 
 
 import math
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import astuple
 from functools import partial
+from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
@@ -18,13 +19,12 @@ from edgetune.diagnosis.profile_match import follows, mismatch
 from edgetune.experiments.protocol import Kind
 from edgetune.plc.controllers.interface import Mode
 from edgetune.plc.links.link import LinkDown
-from edgetune.service.acquisition.connection import Poll
 from edgetune.service.acquisition.freshness import same
-from edgetune.service.acquisition.loop_io import LoopIO
-from edgetune.service.analysis.worker import AnalysisWorker
+from edgetune.service.acquisition.loop_reader import LoopReader
+from edgetune.service.acquisition.stream import Poll
 from edgetune.service.config.loop import Loop
 from edgetune.service.documents import BlockSnapshot, Job
-from edgetune.service.jobs.supervisor import LoopSupervisor
+from edgetune.service.storage.job_store import JobStore
 
 WATCHED_SCANS = 40  # listening gives under half as many, which is too few for a verdict
 EARLIER = (
@@ -41,30 +41,36 @@ def snapshot_of(loop: Loop, poll: Poll) -> BlockSnapshot:
 
 
 async def check_profile(
-    supervisor: LoopSupervisor, worker: AnalysisWorker, job: Job, listened: Record
+    reader: LoopReader,
+    compute: Callable[..., Awaitable[Any]],
+    job: Job,
+    listened: Record,
+    standing: str | None,
 ) -> BlockSnapshot:
-    """The job's basis, with what is now known of its profile."""
-    basis, loop, controller = job.basis, supervisor.loop, supervisor.loop.controller
+    """The job's basis, with what is now known of its profile.
+
+    `compute` runs a function in another process. `standing` is the loop's mismatch so far.
+    """
+    basis, loop, controller = job.basis, reader.loop, reader.controller
     assert basis is not None
-    standing = await standing_mismatch(supervisor)
     present = controller.pid(basis.tuning, basis.values)
     if present is None or controller.status(basis.values).mode is Mode.MANUAL:
         return basis.replace(mismatch=standing)
     target, records = controller.target(basis.values), [listened]
     if job.experiment is not Kind.SETPOINT:
-        records.insert(0, await watch_block(supervisor.io, target.scan_time))
+        records.insert(0, await watch_block(reader, target.scan_time))
     for record in records:
-        if cause := await worker.run(mismatch, record, present, target, loop.pv_span, loop.op_span):
+        if cause := await compute(mismatch, record, present, target, loop.pv_span, loop.op_span):
             return basis.replace(mismatch=cause)
     for record in records if standing else ():
-        if await worker.run(follows, record, present, target):
+        if await compute(follows, record, present, target):
             return basis.replace(mismatch=None, matches=True)
     return basis.replace(mismatch=standing)
 
 
-async def standing_mismatch(supervisor: LoopSupervisor) -> str | None:
+async def standing_mismatch(store: JobStore, loop: Loop) -> str | None:
     """How the loop, as it is now configured, was last shown to contradict its profile."""
-    return await supervisor.store.read(partial(_last_verdict, loop=supervisor.loop))
+    return await store.read(partial(_last_verdict, loop=loop))
 
 
 def _last_verdict(db: sqlite3.Connection, loop: Loop) -> str | None:
@@ -91,26 +97,26 @@ def _has_same_law(loop: Loop, job: Job) -> bool:
     return now is not None and all(map(same, astuple(now), astuple(then.pid())))
 
 
-def record_of(io: LoopIO, polls: Sequence[Poll]) -> Record:
+def record_of(reader: LoopReader, polls: Sequence[Poll]) -> Record:
     """The polls up to the first one that is faulty, or not in automatic."""
     rows = []
     for poll in polls:
-        if not _in_automatic(io, poll):
+        if not _in_automatic(reader, poll):
             break
-        status = io.status(poll)
+        status = reader.status(poll)
         rows.append((poll.time - polls[0].time, status.op, status.pv, status.sp))
     return Record(*np.array(rows).reshape(-1, 4).T)
 
 
-async def watch_block(io: LoopIO, scan_time: float) -> Record:
+async def watch_block(reader: LoopReader, scan_time: float) -> Record:
     """A block that has just been handed its loop back, and so has an error to work on."""
-    wanted = math.ceil(WATCHED_SCANS * max(1.0, scan_time / io.loop.settings.sample_time))
+    wanted = math.ceil(WATCHED_SCANS * max(1.0, scan_time / reader.loop.settings.sample_time))
     polls: list[Poll] = []
-    with suppress(LinkDown), io.subscribe() as feed:
-        while len(polls) < wanted and _in_automatic(io, poll := await feed.next()):
+    with suppress(LinkDown), reader.subscribe() as samples:
+        while len(polls) < wanted and _in_automatic(reader, poll := await samples.next()):
             polls.append(poll)
-    return record_of(io, polls)
+    return record_of(reader, polls)
 
 
-def _in_automatic(io: LoopIO, poll: Poll) -> bool:
-    return not poll.faults and io.status(poll).mode in (Mode.AUTO, Mode.CASCADE)
+def _in_automatic(reader: LoopReader, poll: Poll) -> bool:
+    return not poll.faults and reader.status(poll).mode in (Mode.AUTO, Mode.CASCADE)

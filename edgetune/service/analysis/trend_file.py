@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +16,16 @@ from edgetune.plc.controllers.notation import Notation, notation_for
 from edgetune.plc.controllers.profile import load_profiles
 from edgetune.service.analysis.pipeline import AnalysisRequest, AnalysisResult, analyse
 from edgetune.service.analysis.proposal import TargetBlock, build_proposal, with_writes
-from edgetune.service.documents import Job, LoopInfo, Reading, Source, State, Study, TuningOptions
+from edgetune.service.documents import (
+    Job,
+    LoopInfo,
+    Reading,
+    Source,
+    Study,
+    TuningOptions,
+    new_job,
+)
+from edgetune.service.lifecycle import Event, advance
 from edgetune.trends.names import plain_unit
 from edgetune.trends.reader import Trend
 from edgetune.trends.selection import LONGEST_STEP, SHORTEST_STEP, TrendError
@@ -259,20 +267,13 @@ def job_alone(
 ) -> tuple[Job, Study | None]:
     """The job that a service would have made of the case, for a command that has none."""
     source, result = analyse_alone(case, wishes, rule_dirs, profile_dirs)
-    block, created = by_hand(case.site, source, profile_dirs), datetime.now(UTC)
-    job = Job(
-        id=source.name,
-        loop=None,
-        state=State.REFUSED if result.refusal else State.PROPOSED,
+    block = by_hand(case.site, source, profile_dirs)
+    job = new_job(None, case.site, None, wishes, COMMAND).replace(id=source.name, source=source)
+    job = advance(
+        advance(job, Event.RECORDED),
+        Event.NO_TUNING if result.refusal else Event.TUNING_FOUND,
         reason=result.refusal,
         warnings=(*source.warnings, *result.plant_warnings),
-        experiment=None,
-        wishes=wishes,
-        site=case.site,
-        source=source,
-        started_by=COMMAND,
-        created_at=created,
-        updated_at=created,
         **(vars(result.plant) if result.plant else {}),
     )
     if not result.refusal:

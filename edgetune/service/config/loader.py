@@ -1,7 +1,7 @@
 """Reading a configuration, with all of its faults reported at once."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,7 +9,6 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, TypeAdapter, ValidationError
 
 from edgetune.control.span import Span
-from edgetune.experiments.protocol import Limits
 from edgetune.plc.config_issues import (
     MISSING,
     UNKNOWN,
@@ -22,7 +21,7 @@ from edgetune.plc.controllers.controller import build_controller
 from edgetune.plc.controllers.profile import Profile, load_profiles
 from edgetune.plc.links.endpoints import Endpoint, device_of, parse_endpoint, parse_tag, protocol_of
 from edgetune.plc.links.link import Tag
-from edgetune.service.config.loop import Loop
+from edgetune.service.config.loop import Loop, in_percent
 from edgetune.service.config.settings import LimitSettings, LoopSettings, Range, ServiceSettings
 from edgetune.service.config.toml_file import read_document
 
@@ -51,11 +50,13 @@ class Config:
     service: ServiceSettings
     plcs: Mapping[str, Endpoint]
     loops: Mapping[str, Loop]
+    path: Path | None = None  # of the file that it was read from
 
 
 def load_config(path: Path) -> Config:
     """Raises ConfigError."""
-    return parse_config(read_document(path), path.resolve().parent)
+    # A link is followed anew at each reload.
+    return replace(parse_config(read_document(path), path.resolve().parent), path=path.absolute())
 
 
 def load_service_settings(path: Path) -> ServiceSettings:
@@ -142,8 +143,9 @@ def build_loop(
     assert settings is not None
     assert controller is not None
     pv_span, op_span = Span(*settings.pv_range), Span(*settings.op_range)
-    limits = _in_percent(settings.limits, pv_span, op_span)
-    return Loop(name, settings, controller, pv_span, op_span, limits, device)
+    limits = in_percent(settings.limits, pv_span, op_span)
+    profile = profiles.get(controller.profile)
+    return Loop(name, settings, controller, pv_span, op_span, limits, device, profile)
 
 
 def _sound_part(found: "_Issues", table: object) -> ServiceSettings:
@@ -157,15 +159,6 @@ def _sound_part(found: "_Issues", table: object) -> ServiceSettings:
         rest = {key: table[key] for key in (table.keys() & ServiceSettings.model_fields) - faulty}
         service = found.validate("service", ServiceSettings, rest)
     return service or ServiceSettings()
-
-
-def _in_percent(limits: LimitSettings, pv: Span, op: Span) -> Limits:
-    return Limits(
-        pv=(pv.percent(limits.pv[0]), pv.percent(limits.pv[1])),
-        op=(op.percent(limits.op[0]), op.percent(limits.op[1])),
-        max_duration=limits.max_duration,
-        op_rate=limits.op_rate and 100 * limits.op_rate / op.width,
-    )
 
 
 def _span(pair: object) -> Span | None:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from edgetune.control.span import Span
-from edgetune.experiments.protocol import Limits
+from edgetune.experiments.protocol import Limits, NotReady
 from edgetune.plc.controllers.interface import Controller
-from edgetune.service.config.settings import LoopSettings
-from edgetune.service.documents import Job, LoopInfo
+from edgetune.plc.controllers.profile import Profile
+from edgetune.service.config.settings import LimitSettings, LoopSettings
+from edgetune.service.documents import Job, JobLimits, LoopInfo
+from edgetune.service.errors import Invalid
 
 UNSHARED = ("manual", "manual_op", "p", "i", "d", "heartbeat")  # roles that no two loops have
 
@@ -22,6 +24,7 @@ class Loop:
     op_span: Span
     limits: Limits  # in % of span
     device: str = ""  # the PLC, as `device_of` names it
+    profile: Profile | None = None  # as its file was, so that a reload can tell an edit
 
     @property
     def sign(self) -> int:
@@ -54,6 +57,45 @@ class Loop:
         profile, duration = self.controller.profile, self.limits.max_duration
         return LoopInfo.model_validate(
             shared | limits | {"profile": profile, "max_duration": duration}
+        )
+
+    def check_narrows(self, limits: JobLimits) -> None:
+        """Raises Invalid, naming each of a job's limits that is wider than the loop's own."""
+        own, faults = self.settings.limits, []
+        for key, band, (low, high) in (("pv", limits.pv, own.pv), ("op", limits.op, own.op)):
+            if band and not low <= band[0] < band[1] <= high:
+                expected = f"[low, high] within the loop's [{low:g}, {high:g}]"
+                faults.append(f"limits.{key}: expected {expected}, not {_range_text(band)}")
+        for key in ("max_duration", "op_rate"):
+            asked, most = getattr(limits, key), getattr(own, key)
+            if asked and most and asked > most:
+                faults.append(f"limits.{key}: expected the loop's {most:g} or less, not {asked:g}")
+        if faults:
+            raise Invalid(f"{'; '.join(faults)}. A job may only narrow its loop's limits")
+
+    def site_within(self, limits: JobLimits | None) -> LoopInfo:
+        """`site`, with the limits that a job's test keeps to."""
+        both = self._narrowed(limits)
+        pv, op = tuple(both.pv), tuple(both.op)
+        return self.site.replace(pv_limits=pv, op_limits=op, max_duration=both.max_duration)
+
+    def limits_within(self, limits: JobLimits | None) -> Limits:
+        """In % of span. Raises NotReady if the loop's have since moved clear of the job's."""
+        both = self._narrowed(limits)
+        if both.pv[0] >= both.pv[1] or both.op[0] >= both.op[1]:
+            raise NotReady("the job's limits no longer overlap those of its loop")
+        return in_percent(both, self.pv_span, self.op_span)
+
+    def _narrowed(self, limits: JobLimits | None) -> LimitSettings:
+        own, asked = self.settings.limits, limits or JobLimits()
+        pv, op = asked.pv or own.pv, asked.op or own.op
+        return own.model_copy(
+            update={
+                "pv": [max(pv[0], own.pv[0]), min(pv[1], own.pv[1])],
+                "op": [max(op[0], own.op[0]), min(op[1], own.op[1])],
+                "max_duration": min(filter(None, (asked.max_duration, own.max_duration))),
+                "op_rate": min(filter(None, (asked.op_rate, own.op_rate)), default=None),
+            }
         )
 
     @cached_property
@@ -108,6 +150,15 @@ class Loop:
         if device not in (None, self.device):
             return []
         return [role for role in UNSHARED if self.addresses.get(role) in theirs]
+
+
+def in_percent(limits: LimitSettings, pv: Span, op: Span) -> Limits:
+    return Limits(
+        pv=(pv.percent(limits.pv[0]), pv.percent(limits.pv[1])),
+        op=(op.percent(limits.op[0]), op.percent(limits.op[1])),
+        max_duration=limits.max_duration,
+        op_rate=limits.op_rate and 100 * limits.op_rate / op.width,
+    )
 
 
 def _range_text(ends: Sequence[float]) -> str:

@@ -1,4 +1,4 @@
-"""A person's word that they have seen to a loop. The job then says only what can be read."""
+"""A person's word that they have checked a loop. The job then says only what can be read."""
 
 from contextlib import suppress
 from functools import partial
@@ -6,12 +6,12 @@ from typing import Any
 
 from edgetune.plc.controllers.interface import Values
 from edgetune.plc.links.link import LinkDown
-from edgetune.service.acquisition.loop_io import StaleReads
-from edgetune.service.actions.writeback import named, same_tuning
-from edgetune.service.documents import Job, Pending, State
+from edgetune.service.acquisition.loop_reader import LoopReader, StaleReads
+from edgetune.service.documents import Job, Pending
 from edgetune.service.errors import Conflict
 from edgetune.service.jobs.applying import resume_displaced
-from edgetune.service.jobs.supervisor import LoopSupervisor
+from edgetune.service.jobs.verdicts import Verdict, after_acknowledgement
+from edgetune.service.lifecycle import Event, advance
 from edgetune.service.storage import journal
 from edgetune.service.storage.job_store import JobStore, audited
 
@@ -23,6 +23,7 @@ GIVEN_UP = {
 
 
 def keep_trying(store: JobStore, job: Job, who: str) -> Job:
+    """Note that a person has seen the job. Raises Conflict if edgetune is trying nothing."""
     if job.pending is None:
         raise Conflict(
             "edgetune is no longer trying anything for this job. Check the loop in the PLC, then "
@@ -33,50 +34,36 @@ def keep_trying(store: JobStore, job: Job, who: str) -> Job:
     return store.update(job, audited(who, "job.acknowledged", job, keep_trying=True), reason=reason)
 
 
-async def close_job(store: JobStore, supervisor: LoopSupervisor | None, job: Job, who: str) -> Job:
-    """With the desk's lock held, and the job's activity called off."""
-    sentences = [job.reason, f"Acknowledged by {who}.", job.pending and GIVEN_UP[job.pending]]
-    changes: dict[str, Any] = {"state": State.ABORTED, "phase": None, "pending": None}
+async def close_job(store: JobStore, reader: LoopReader | None, job: Job, who: str) -> Job:
+    """The caller is deciding, and has cancelled the job's task. A removed loop has no `reader`."""
+    verdict = Verdict(Event.ACKNOWLEDGE, None)
+    changes: dict[str, Any] = {"by_hand": job.by_hand}
     if job.approved_at:
-        changes["state"], finding = await _outcome(supervisor, job)
-        changes |= {"rollback_cause": None, "probation_over": changes["state"] != State.PROBATION}
-        sentences.append(finding)
-    detail = {"keep_trying": False, "stopped": job.pending, "state": changes["state"]}
-    if supervisor and changes["state"] is State.ROLLED_BACK:
+        tuning = await _running_tuning(reader, job) if reader else None
+        verdict = after_acknowledgement(job, reader.controller if reader else None, tuning)
+        watched = verdict.event is Event.PROBATION_BEGINS
+        changes |= {"rollback_cause": None, "probation_over": not watched}
+    if verdict.event is Event.ROLLBACK_CONFIRMED:
         await resume_displaced(store, job)
-    return store.update(
+    given_up = job.pending and GIVEN_UP[job.pending]
+    sentences = [job.reason, f"Acknowledged by {who}.", given_up, verdict.reason]
+    state = advance(job, verdict.event).state
+    return store.transition(
         job,
+        verdict.event,
         partial(journal.delete_own, loop=job.loop or "", job=job.id),
-        audited(who, "job.acknowledged", job, **detail),
+        audited(who, "job.acknowledged", job, keep_trying=False, stopped=job.pending, state=state),
         reason=" ".join(filter(None, sentences)),
         **changes,
     )
 
 
-async def _outcome(supervisor: LoopSupervisor | None, job: Job) -> tuple[State, str]:
-    tuning = supervisor and await _running_tuning(supervisor, job)
-    if not (supervisor and tuning and job.basis and job.proposal):
-        return State.ABORTED, "The PLC could not be read, so it is not known which tuning runs."
-    if same_tuning(tuning, job.proposal.tuning):
-        watched = not (job.probation_over or job.rollback_cause or job.pending is Pending.PROBATION)
-        return State.PROBATION if watched else State.APPLIED, "The block now runs the new tuning."
-    if same_tuning(tuning, job.basis.tuning):
-        return (
-            State.ROLLED_BACK if job.written else State.ABORTED,
-            "The block now runs the old tuning.",
-        )
-    return (
-        State.ABORTED,
-        f"The block now runs another tuning: {named(supervisor.loop.controller, tuning)}.",
-    )
-
-
-async def _running_tuning(supervisor: LoopSupervisor, job: Job) -> Values | None:
-    if job.basis is None or supervisor.loop.changed_for(job):
+async def _running_tuning(reader: LoopReader, job: Job) -> Values | None:
+    if job.basis is None or reader.loop.changed_for(job):
         return None
     with suppress(LinkDown, StaleReads):
-        await supervisor.io.drain()
-        poll = await supervisor.io.read_certain()
+        await reader.drain()
+        poll = await reader.read_certain()
         if poll.faults.keys().isdisjoint(job.basis.tuning):
-            return supervisor.loop.controller.tuning(poll.values)
+            return reader.controller.tuning(poll.values)
     return None

@@ -1,8 +1,14 @@
-"""Running one experiment: poll, record, guard, ask, write."""
+"""Running one experiment: poll, record, guard, ask the experiment, write.
+
+Invariants:
+
+- Every sample is recorded and guarded before the experiment sees it.
+- Every command passes the guard, and is dropped if a newer sample is waiting.
+- Slow arithmetic runs in other processes. Samples are guarded all the while.
+"""
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, cast
 
@@ -13,43 +19,49 @@ from edgetune.experiments.protocol import (
     Command,
     Experiment,
     Observation,
+    Phase,
     Request,
     Result,
     Setup,
     Trip,
 )
 from edgetune.service.acquisition.cache_signs import OutputEcho
-from edgetune.service.acquisition.connection import Poll
 from edgetune.service.acquisition.freshness import USUAL_HORIZON
+from edgetune.service.acquisition.stream import Poll, Subscription
 from edgetune.service.acquisition.timeline import Row, Timeline
 from edgetune.service.actions.takeover import Takeover
-from edgetune.service.jobs.cpu_limiter import CpuLimiter
+from edgetune.service.analysis.forecaster import Forecaster
 from edgetune.service.runtime.tasks import Tasks, now
 from edgetune.service.storage.samples import SampleBuffer
 
 Estimator = Callable[[], Awaitable[Estimate | None]]
+Forecast = asyncio.Future[object]
+
+FORECAST_TIMEOUT = 10.0  # seconds; the experiment has returned to rest long before
 
 
 class ExperimentExecutor:
-    """It moves the loop through `custody`, and leaves handing it back to its caller."""
+    """It moves the loop through `takeover`, and leaves the hand-back to its caller."""
 
     def __init__(
         self,
         takeover: Takeover,
-        cpu_limiter: CpuLimiter,
+        forecaster: Forecaster,
         setup: Setup,
-        tape: SampleBuffer,
+        samples: SampleBuffer,
         report: Callable[[Command], None],
         timeline: Timeline,
         estimator: Estimator | None = None,
         judge: Callable[[Poll], None] | None = None,
     ) -> None:
         """`judge` is shown each poll before the guard, and may raise to end the test."""
-        self._takeover, self._io = takeover, takeover.io
-        self._cpu_limiter, self._guard = cpu_limiter, Guard(setup)
-        self._tape, self._report, self._estimator = tape, report, estimator
+        self._takeover, self._reader = takeover, takeover.reader
+        self._forecaster, self._guard = forecaster, Guard(setup)
+        self._samples, self._report, self._estimator = samples, report, estimator
         self._estimate: Estimate | None = None
         self._estimating: asyncio.Task[None] | None = None
+        self._forecast: Forecast | None = None  # of the newest request, until it is handed over
+        self._awaited_since: float | None = None  # the first request since the last result
         self._timeline, self._judge = timeline, judge
         usual = 2 * setup.target.scan_time + setup.sample_time
         self._echo = OutputEcho(usual, USUAL_HORIZON)
@@ -67,59 +79,86 @@ class ExperimentExecutor:
         """Returns the experiment's warnings. Any exception ends the test."""
         experiment = begin()
         try:
-            return await self._run(experiment)
+            with self._reader.subscribe() as events:
+                return await self._run(experiment, events)
         finally:
             experiment.close()
+            self._drop_forecast()
             for row in self._timeline.rows(final=True):
-                self._tape.append(*row)
+                self._samples.append(*row)
             await self._tasks.cancel()
 
-    async def _run(self, experiment: Experiment) -> tuple[str, ...]:
-        command = cast(Any, next(experiment))
-        start: float | None = None
-        with self._io.subscribe() as feed:
-            last = now()
-            while True:
-                poll = await feed.next()
-                self._check(poll, since=last)
-                start, last = poll.time if start is None else start, poll.time
-                sample, trusted = self._take_in(poll, poll.time - start, command)
-                # Judged before the wait in line, or a long line would let no command through.
-                stale = not (trusted and feed.queue.empty())
-                try:
-                    # Catching up must not wait in line, and seldom needs a forecast.
-                    async with nullcontext() if stale else self._cpu_limiter:
-                        step: Any = experiment.send(Observation(sample, self._estimate, stale))
-                        while isinstance(step, Request):
-                            step = cast(Any, experiment).send(Result(step.work()))
-                        command = step
-                except StopIteration as end:
-                    warnings: tuple[str, ...] = end.value
-                    return (*self._takeover.warnings, *warnings)
-                self._report(command)
-                if command.wants_estimate:
-                    self._ask_for_estimate()
-                if await self._take(command):
-                    stale = not feed.queue.empty()
-                if not stale:
-                    await self._obey(self._guard.permit(command), start)
-                    self._guard.sent(now() - start)
+    async def _run(self, experiment: Experiment, events: Subscription[Forecast]) -> tuple[str, ...]:
+        next(experiment)
+        phase, start, last, trusted = Phase.LISTENING, None, now(), False
+        while True:
+            event = await events.next()
+            news: Observation | Result
+            if isinstance(event, Poll):
+                self._check(event, since=last)
+                start, last = event.time if start is None else start, event.time
+                sample, trusted = self._take_in(event, last - start, phase)
+                news = Observation(sample, self._estimate, not trusted or events.has_newer_poll)
+            elif event is self._forecast:
+                news = self._result_of(event)
+            else:
+                continue
+            try:
+                command = self._ask(experiment, news, events)
+            except StopIteration as end:
+                return (*self._takeover.warnings, *end.value)
+            if command is None:
+                continue
+            assert start is not None
+            phase = command.phase
+            self._report(command)
+            if command.wants_estimate:
+                self._ask_for_estimate()
+            trusted |= await self._take(command)
+            if trusted and not events.has_newer_poll:
+                await self._obey(self._guard.permit(command), start)
+                self._guard.sent(now() - start)
 
-    def _take_in(self, poll: Poll, time: float, command: Command) -> tuple[Sample, bool]:
+    def _ask(
+        self, experiment: Experiment, news: Observation | Result, events: Subscription[Forecast]
+    ) -> Command | None:
+        """The experiment's next command; None while it waits for a forecast."""
+        while isinstance(step := cast(Any, experiment).send(news), Request):
+            self._drop_forecast()
+            forecast = self._forecast = self._forecaster.submit(step.work)
+            if not forecast.done():
+                self._awaited_since = self._awaited_since or now()
+                forecast.add_done_callback(events.put)
+                return None
+            news = self._result_of(forecast)
+        return cast(Command, step)
+
+    def _result_of(self, forecast: Forecast) -> Result:
+        self._forecast = self._awaited_since = None
+        return Result(forecast.result())
+
+    def _drop_forecast(self) -> None:
+        forecast, self._forecast = self._forecast, None
+        if forecast and not forecast.cancel():
+            forecast.exception()  # so that asyncio does not log it as unseen
+
+    def _take_in(self, poll: Poll, time: float, phase: Phase) -> tuple[Sample, bool]:
         """Record and guard a poll. Returns what the experiment sees, and whether it may act."""
-        status, age = self._io.status(poll), self._io.age(poll)
-        lag = max(self._io.freshness.lag, age.least)
+        reader = self._reader
+        status, age = reader.status(poll), reader.age(poll)
+        lag = max(reader.freshness.lag, age.least)
         sample = Sample(time, status.pv, status.sp, status.op, lag)
         doubt = self._echo.age(sample)
-        lag, row = max(lag, self._echo.lag), Row(sample, status.mode, command.phase)
-        newest = self._timeline.place(poll, row, age, self._io.freshness.beats_lag)
+        lag, row = max(lag, self._echo.lag), Row(sample, status.mode, phase)
+        newest = self._timeline.place(poll, row, age, reader.freshness.beats_lag)
         for row in self._timeline.rows():
-            self._tape.append(*row)
+            self._samples.append(*row)
         if self._judge:
             self._judge(poll)
         trusted = self._takeover.watch(poll, scheduled=True)
         if newest or self._newest is None:
-            self._guard.watch(replace(sample, lag=max(lag, doubt)))
+            oldest = max(lag, doubt)
+            self._guard.watch(sample if oldest == sample.lag else replace(sample, lag=oldest))
             self._newest = sample
         if not lag:
             return sample, trusted
@@ -133,22 +172,29 @@ class ExperimentExecutor:
         return seen, trusted
 
     def _check(self, poll: Poll, since: float) -> None:
-        self._io.latest = poll
-        waited = now() - max(poll.time, self._busy_until) - 6 * self._io.controller.scan_time
+        """Raises Trip if the test can no longer see the loop, or may no longer move it."""
+        reader, time = self._reader, now()
+        waited = time - max(poll.time, self._busy_until) - 6 * reader.controller.scan_time
         gap = max(poll.time - since, waited)
-        if gap > self._io.max_sample_gap:
+        if gap > reader.max_sample_gap:
             raise Trip(f"sampling stalled for {gap:.1f} s: the computer or the link is overloaded")
-        if fault := self._io.faults(poll):
+        if fault := reader.faults(poll):
             raise Trip(fault)
         if poll.values.get("permit") == 0:
             raise Trip("the PLC withdrew its permit")
+        overdue = self._awaited_since and time - self._awaited_since > FORECAST_TIMEOUT
+        if overdue and not (self._forecast and self._forecast.done()):
+            raise Trip(
+                f"no forecast came in {FORECAST_TIMEOUT:g} s: the computer is overloaded, or the "
+                "forecast process cannot run"
+            )
 
     async def _take(self, command: Command) -> bool:
-        """Get hold of the loop, if this is the first command to move it."""
+        """Take the loop over, if this is the first command to move it. Returns whether it was."""
         takeover = self._takeover
-        if command.output is not None and not takeover.entry.outputs:
+        if command.output is not None and not takeover.undo.entry.outputs:
             await takeover.take()
-        elif command.setpoint is not None and not takeover.entry.setpoints:
+        elif command.setpoint is not None and not takeover.undo.entry.setpoints:
             await takeover.prepare_setpoint()
         else:
             return False

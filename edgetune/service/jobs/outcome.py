@@ -9,9 +9,11 @@ from edgetune.experiments.protocol import NotReady, Trip
 from edgetune.service.acquisition.timeline import Timeline, describe
 from edgetune.service.actions.failures import explain
 from edgetune.service.actions.handback import Left, hand_back
-from edgetune.service.actions.takeover import Overridden, Takeover
-from edgetune.service.documents import Job, Timing
-from edgetune.service.jobs.supervisor import JobTask, LoopSupervisor
+from edgetune.service.actions.interference import Overridden
+from edgetune.service.actions.takeover import Takeover
+from edgetune.service.documents import Timing
+from edgetune.service.jobs.supervisor import LoopSupervisor, flag
+from edgetune.service.jobs.task import JobTask
 from edgetune.service.storage import journal
 
 
@@ -25,43 +27,43 @@ class ExperimentOutcome:
 
 async def run_and_restore(
     supervisor: LoopSupervisor,
-    activity: JobTask,
-    job: Job,
+    task: JobTask,
     takeover: Takeover,
     test: Coroutine[Any, Any, tuple[str, ...]],
     timeline: Timeline,
 ) -> ExperimentOutcome:
+    """Run `test` until it ends, fails or is stopped, and then hand the loop back."""
     warnings: tuple[str, ...] = ()
     failure, reason = None, None
     try:
         try:
-            warnings = await activity.unless_stopped(test)
+            warnings = await task.unless_stopped(test)
         except Exception as error:
             failure, reason = error, explain(error)
-        left = await restore(supervisor, job, takeover, reason)
+        left = await restore(supervisor, task, takeover, reason)
     finally:
         await takeover.heartbeat.stop()
     if isinstance(failure, Trip | NotReady) and not isinstance(failure, Overridden):
         reason = f"{reason} {_lag_of(takeover, timeline)}".strip()
-    if left and left.to_person and left.mode is not takeover.found.mode:
-        modes = f"in {left.mode}, as they set it; it was found in {takeover.found.mode}"
+    if left and left.to_person and left.mode is not (found := takeover.undo.found.mode):
+        modes = f"in {left.mode}, as they set it; it was found in {found}"
         reason = f"{reason} edgetune left the loop {modes}."
     return ExperimentOutcome(warnings, failure, reason, flagged=bool(left and not left.to_person))
 
 
 def _lag_of(takeover: Takeover, timeline: Timeline) -> str:
-    """Late reads can pass for nearly any other fault. They may have shown only in the hand-back."""
-    lag = takeover.io.freshness.lag
+    """How reads lagged, in words: that can pass for nearly any other fault."""
+    lag = takeover.reader.freshness.lag  # it may have shown only in the hand-back
     if timing := timeline.timing:
         return describe(timing)
-    if lag > takeover.io.loop.settings.sample_time:
+    if lag > takeover.reader.loop.settings.sample_time:
         return describe(Timing(lag=lag, refresh=None, blur=0.0))
     return ""
 
 
 async def restore(
     supervisor: LoopSupervisor,
-    job: Job,
+    task: JobTask,
     takeover: Takeover,
     cause: str | None,
     *,
@@ -69,18 +71,17 @@ async def restore(
 ) -> Left | None:
     """Hand back, however long it takes.
 
-    If the loop is left, and no person was seen to take it, the job then needs attention.
+    If the loop is left as it is, and no person was seen to take it, the job is flagged.
     """
-    by_hand = takeover.by_hand()
-    left = await supervisor.retry_until_confirmed(
-        job, partial(hand_back, takeover, unwatched), cause, by_hand
-    )
-    close = partial(journal.delete, loop=supervisor.loop.id)
+    store, by_hand = supervisor.store, takeover.undo.by_hand()
+    attempt = partial(hand_back, takeover, unwatched)
+    left = await supervisor.retry_until_confirmed(task, attempt, cause, by_hand)
+    forget = partial(journal.delete, loop=supervisor.loop.id)
     if not left or left.to_person:
-        supervisor.store.write_later(close)
+        store.write_later(forget)
         return left
     reason = f"{cause or ''} {left_alone(left)}".strip()
-    supervisor.flag(job, reason, close, by_hand=by_hand, pending=None)
+    flag(store, await store.job(task.job_id), reason, forget, by_hand=by_hand)
     return left
 
 

@@ -1,5 +1,6 @@
 """From a record to a stored proposal, and from there to its expiry."""
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from datetime import UTC, datetime
 from functools import partial
@@ -15,6 +16,7 @@ from edgetune.service.analysis.proposal import TargetBlock, build_proposal, with
 from edgetune.service.analysis.worker import AnalysisWorker
 from edgetune.service.config.settings import ServiceSettings
 from edgetune.service.documents import Job, State, Timing, TuningOptions
+from edgetune.service.lifecycle import Event
 from edgetune.service.runtime.tasks import now
 from edgetune.service.storage import job_queries
 from edgetune.service.storage.audit import SERVICE
@@ -38,11 +40,13 @@ def _allowing_for(timing: Timing, result: AnalysisResult) -> AnalysisResult:
 
 
 class Proposer:
-    def __init__(self, settings: ServiceSettings, store: JobStore, worker: AnalysisWorker) -> None:
+    def __init__(
+        self, settings: Callable[[], ServiceSettings], store: JobStore, worker: AnalysisWorker
+    ) -> None:
         self._settings, self._store, self._worker = settings, store, worker
         self._deadlines: dict[str, float] = {}  # by digest, on the monotonic clock
 
-    async def study(
+    async def analyse(
         self,
         job: Job,
         record: Record,
@@ -50,13 +54,14 @@ class Proposer:
         wishes: TuningOptions,
         choice: str | Setting | None = None,
     ) -> AnalysisResult:
+        """Fit the record and choose a tuning, in the worker. The job is not changed."""
         request = AnalysisRequest(
             record=record,
             sign=block.sign,
             goal=wishes.goal(),
             target=block.target,
             present=block.present,
-            rule_dirs=self._settings.rule_dirs,
+            rule_dirs=self._settings().rule_dirs,
             choice=choice,
             key=job.id,
             method=wishes.method,
@@ -69,13 +74,13 @@ class Proposer:
     def publish(
         self, job: Job, result: AnalysisResult, block: TargetBlock, wishes: TuningOptions, who: str
     ) -> Job:
-        """Make the job `proposed`, or `refused` if the findings are a refusal."""
+        """Make the job `proposed`, or `refused` if the result is a refusal."""
         earlier = job.proposal.warnings if job.proposal else ()
         warnings = [
             *(text for text in job.warnings if text not in earlier),
             *result.plant_warnings,
         ]
-        changes: dict[str, Any] = {"wishes": wishes, "phase": None, "progress": 1.0}
+        changes: dict[str, Any] = {"wishes": wishes, "progress": 1.0}
         if plant := result.plant:
             changes |= {field.name: getattr(plant, field.name) for field in fields(plant)}
         also: list[Work] = []
@@ -83,25 +88,27 @@ class Proposer:
             study = with_writes(result.study, block)
             also.append(partial(job_queries.save_study, job_id=job.id, study=study))
         if result.refusal:
-            changes |= {"state": State.REFUSED, "reason": result.refusal}
+            event, changes["reason"] = Event.NO_TUNING, result.refusal
             also.append(audited(SERVICE, "job.refused", job, reason=result.refusal))
         else:
-            lifetime = self._settings.proposal_lifetime
+            lifetime = self._settings().proposal_lifetime
             proposal = build_proposal(job.id, result, block, who, lifetime)
             warnings += proposal.warnings
-            changes |= {"state": State.PROPOSED, "reason": None, "proposal": proposal}
+            event = Event.TUNING_FOUND if job.state is State.ANALYSING else Event.RECOMPUTE
+            changes |= {"reason": None, "proposal": proposal}
             detail = {"digest": proposal.digest, "new": proposal.tuning}
             also.append(audited(who, "proposal.made", job, **detail))
             self._deadlines[proposal.digest] = now() + lifetime
             self._supersede(job)
-        return self._store.update(job, *also, warnings=tuple(dict.fromkeys(warnings)), **changes)
+        changes["warnings"] = tuple(dict.fromkeys(warnings))
+        return self._store.transition(job, event, *also, **changes)
 
     def _supersede(self, newer: Job) -> None:
         for job in self._proposed():
             if newer.loop and job.loop == newer.loop and job.id != newer.id:
                 self._expire(job, f"job {newer.id} has made a newer proposal")
 
-    def has_lapsed(self, job: Job) -> bool:
+    def _is_overdue(self, job: Job) -> bool:
         """The wall clock is consulted only for a proposal from before the service started."""
         assert job.proposal is not None
         if job.proposal.digest not in self._deadlines:
@@ -109,17 +116,17 @@ class Proposer:
             self._deadlines[job.proposal.digest] = now() + left.total_seconds()
         return now() >= self._deadlines[job.proposal.digest]
 
-    def expire_lapsed(self) -> None:
+    def expire_overdue(self) -> None:
         proposed = self._proposed()
         digests = {job.proposal.digest for job in proposed if job.proposal}
         self._deadlines = {key: at for key, at in self._deadlines.items() if key in digests}
-        for job in filter(self.has_lapsed, proposed):
+        for job in filter(self._is_overdue, proposed):
             self._expire(job, "nobody approved the proposal in time")
 
     def _proposed(self) -> list[Job]:
         waiting = (job for job in self._store.open.values() if job.state is State.PROPOSED)
-        return [job for job in waiting if job.id not in self._store.promising]
+        return [job for job in waiting if job.id not in self._store.changing]
 
     def _expire(self, job: Job, reason: str) -> None:
         expiry = audited(SERVICE, "proposal.expired", job, reason=reason)
-        self._store.update(job, expiry, state=State.EXPIRED, reason=reason)
+        self._store.transition(job, Event.EXPIRE, expiry, reason=reason)

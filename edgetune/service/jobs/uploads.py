@@ -12,19 +12,19 @@ from typing import TypeVar, TypeVarTuple
 
 from edgetune.plc.controllers.interface import Unusable
 from edgetune.plc.links.link import LinkDown
-from edgetune.service.acquisition.loop_io import StaleReads
+from edgetune.service.acquisition.loop_reader import LoopReader, StaleReads
 from edgetune.service.actions.profile_check import snapshot_of, standing_mismatch
 from edgetune.service.analysis.proposal import TargetBlock
 from edgetune.service.analysis.trend_file import Attachment, Block, analyse_alone, by_hand
 from edgetune.service.analysis.worker import AnalysisWorker, ProcessWorker
 from edgetune.service.config.loop import Loop
 from edgetune.service.config.settings import ServiceSettings
-from edgetune.service.documents import BlockSnapshot, Job, State
+from edgetune.service.documents import BlockSnapshot, Job
 from edgetune.service.errors import Conflict, Invalid, NotFound, Unavailable
 from edgetune.service.jobs import upload_preview
 from edgetune.service.jobs.proposing import Proposer
-from edgetune.service.jobs.supervisor import LoopSupervisor
 from edgetune.service.jobs.upload_preview import Upload
+from edgetune.service.lifecycle import Event
 from edgetune.service.runtime.tasks import now
 from edgetune.service.storage import samples
 from edgetune.service.storage.job_store import JobStore, audited
@@ -45,7 +45,7 @@ UNCHECKED = (
 
 
 class OnDemand:
-    """An Analyst whose process exists only while there is work for it."""
+    """A worker whose process exists only while there is work for it."""
 
     def __init__(self, worker: AnalysisWorker) -> None:
         self._worker = worker
@@ -86,14 +86,16 @@ class _Spooled:
 class Uploads:
     """Each method raises a ServiceError for what it will not do."""
 
-    def __init__(self, settings: ServiceSettings, store: JobStore, publisher: Proposer) -> None:
+    def __init__(
+        self, settings: Callable[[], ServiceSettings], store: JobStore, publisher: Proposer
+    ) -> None:
         self.worker = OnDemand(ProcessWorker())
-        self.proposer = Proposer(settings, store, self.worker)  # only ever asked to study
+        self.proposer = Proposer(settings, store, self.worker)  # only ever asked to analyse
         self._settings, self._store, self._publisher = settings, store, publisher
         self._folder = store.database.folder / "uploads"
         self._kept: dict[str, _Spooled] = {}
 
-    async def keep_house(self) -> None:
+    async def keep_tidy(self) -> None:
         """Runs for as long as the service does."""
         try:
             while True:
@@ -146,7 +148,7 @@ class Uploads:
         self,
         upload_id: str,
         selection: Selection,
-        where: LoopSupervisor | Block | None = None,
+        where: LoopReader | Block | None = None,
         confirmed: bool = False,
     ) -> Upload:
         """The trend as `analyse` would take it, given the same arguments."""
@@ -155,9 +157,9 @@ class Uploads:
             upload_id, partial(upload_preview.look, upload_id, selection, known)
         )
 
-    def _described(self, where: LoopSupervisor | Block, confirmed: bool) -> Attachment | Block:
+    def _described(self, where: LoopReader | Block, confirmed: bool) -> Attachment | Block:
         if isinstance(where, Block):
-            return replace(where, profile_dirs=self._settings.profile_dirs)
+            return replace(where, profile_dirs=self._settings().profile_dirs)
         return Attachment(where.loop.site, confirmed)
 
     async def discard(self, upload_id: str) -> None:
@@ -170,11 +172,11 @@ class Uploads:
         upload_id: str,
         selection: Selection,
         job: Job,
-        where: LoopSupervisor | Block,
+        where: LoopReader | Block,
         confirmed: bool = False,
     ) -> Job:
         """Take a new job to `proposed` or `refused`. Bad input leaves no job behind."""
-        settings, known = self._settings, self._described(where, confirmed)
+        settings, known = self._settings(), self._described(where, confirmed)
         case = await self._read(upload_id, partial(upload_preview.prepare, selection, known))
         if isinstance(where, Block):
             folders = (settings.rule_dirs, settings.profile_dirs)
@@ -183,15 +185,15 @@ class Uploads:
             block = by_hand(case.site, source, settings.profile_dirs)
             warnings = source.warnings
         else:
-            source, basis = case.source, await _basis_of(where)
+            source, basis = case.source, await _snapshot(self._store, where)
             block = _target_block(where.loop, basis)
-            result = await self.proposer.study(job, case.record, block, job.wishes)
+            result = await self.proposer.analyse(job, case.record, block, job.wishes)
             warnings = (*source.warnings, UNCHECKED)
-        job = await self._store.update_durably(
+        job = await self._store.transition_durably(
             job,
+            Event.RECORDED,
             audited(job.started_by, "job.uploaded", job, file=source.name, columns=source.columns),
             partial(samples.save, job=job.id, first=0, raw=upload_preview.taped(case.record)),
-            state=State.ANALYSING,
             site=case.site,
             source=source,
             basis=basis.replace(op_lead=case.record.op_lead),
@@ -229,14 +231,16 @@ def _delete(path: Path) -> None:
         path.unlink()
 
 
-async def _basis_of(supervisor: LoopSupervisor) -> BlockSnapshot:
+async def _snapshot(store: JobStore, reader: LoopReader) -> BlockSnapshot:
     try:
-        poll = await supervisor.io.read()
+        poll = await reader.read()
     except (LinkDown, StaleReads) as error:
         raise Unavailable(f"the loop's present tuning cannot be read: {error}") from error
-    if fault := supervisor.io.faults(poll):
+    if fault := reader.faults(poll):
         raise Conflict(fault)
-    return snapshot_of(supervisor.loop, poll).replace(mismatch=await standing_mismatch(supervisor))
+    return snapshot_of(reader.loop, poll).replace(
+        mismatch=await standing_mismatch(store, reader.loop)
+    )
 
 
 def _target_block(loop: Loop, basis: BlockSnapshot) -> TargetBlock:

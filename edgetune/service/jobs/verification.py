@@ -7,20 +7,26 @@ import numpy as np
 from edgetune.control.responses import Response, setpoint_response
 from edgetune.experiments.confirmation import confirmation_step, size_step
 from edgetune.experiments.protocol import Command, Kind, NotReady, Phase, Setup, Trip
-from edgetune.service.acquisition.connection import Poll
+from edgetune.service.acquisition.loop_reader import LoopReader, reachable
+from edgetune.service.acquisition.stream import Poll
 from edgetune.service.acquisition.timeline import Timeline
 from edgetune.service.actions import preconditions
+from edgetune.service.actions.lease import Purpose
+from edgetune.service.actions.retune_plan import read_for
 from edgetune.service.actions.takeover import Takeover
+from edgetune.service.actions.undo_log import undo_record
 from edgetune.service.actions.writeback import same_tuning
 from edgetune.service.analysis.pipeline import RESPONSE_POINTS, thinned
 from edgetune.service.analysis.worker import AnalysisWorker
 from edgetune.service.documents import Job, State, Verification
 from edgetune.service.errors import Conflict
-from edgetune.service.jobs.applying import TuningChange, reachable
+from edgetune.service.jobs.applying import TuningChange
 from edgetune.service.jobs.executor import ExperimentExecutor
 from edgetune.service.jobs.outcome import run_and_restore
-from edgetune.service.jobs.probation import Judge
-from edgetune.service.jobs.supervisor import JobTask, LoopSupervisor
+from edgetune.service.jobs.probation import ProbationCheck
+from edgetune.service.jobs.supervisor import LoopSupervisor
+from edgetune.service.jobs.task import JobTask
+from edgetune.service.lifecycle import Event
 from edgetune.service.storage.audit import SERVICE
 from edgetune.service.storage.job_store import audited
 from edgetune.service.storage.samples import PV, SP, TIME, SampleBuffer
@@ -28,26 +34,25 @@ from edgetune.service.storage.samples import PV, SP, TIME, SampleBuffer
 AGREEMENT = 0.15  # RMS, as a share of the step, beyond what noise explains
 
 
-async def predict(supervisor: LoopSupervisor, worker: AnalysisWorker, job: Job) -> Response:
-    """Without the desk's lock, since the worker may be busy. Raises Conflict or Unavailable."""
+async def predict(reader: LoopReader, worker: AnalysisWorker, job: Job) -> Response:
+    """The response to a unit step. Call it with no lock held. Raises Conflict or Unavailable."""
     assert job.proposal is not None
     assert job.model is not None
-    _, setup = await _look(supervisor, job)
+    _, setup = await _read(reader, job)
     loop = (job.model.model(), job.proposal.controller.pid(), setup.target)
     return await worker.run(setpoint_response, *loop)
 
 
-async def _look(supervisor: LoopSupervisor, job: Job) -> tuple[Poll, Setup]:
+async def _read(reader: LoopReader, job: Job) -> tuple[Poll, Setup]:
     assert job.proposal is not None
-    if changed := supervisor.loop.changed_for(job):
-        raise Conflict(changed)
     with reachable():
-        poll = await supervisor.io.read()
+        poll = await read_for(reader, job)
     try:
-        setup = preconditions.setup_for(supervisor.io, poll, Kind.SETPOINT)
+        limits = reader.loop.limits_within(job.limits)
+        setup = preconditions.setup_for(reader, poll, Kind.SETPOINT, limits)
     except NotReady as error:
         raise Conflict(str(error)) from error
-    if not same_tuning(supervisor.io.controller.tuning(poll.values), job.proposal.tuning):
+    if not same_tuning(reader.controller.tuning(poll.values), job.proposal.tuning):
         raise Conflict("the block no longer runs this job's tuning")
     return poll, setup
 
@@ -55,31 +60,28 @@ async def _look(supervisor: LoopSupervisor, job: Job) -> tuple[Poll, Setup]:
 async def begin_verification(
     supervisor: LoopSupervisor, job: Job, predicted: Response, who: str
 ) -> Job:
-    """With the desk's lock held. Raises Conflict or Unavailable, having moved nothing."""
-    poll, setup = await _look(supervisor, job)
-    status, watching = supervisor.io.status(poll), supervisor.activity
+    """The caller is deciding. Raises Conflict or Unavailable, having moved nothing."""
+    poll, setup = await _read(supervisor.reader, job)
+    status, probation = supervisor.reader.status(poll), supervisor.task
     try:
         step = size_step(setup.limits, status.sp, status.op, predicted, job.noise or 0.0)
     except NotReady as error:
         raise Conflict(str(error)) from error
-    _check_not_tripped(watching)
-    job = await supervisor.store.update_durably(
+    _check_not_tripped(probation)
+    job = await supervisor.store.transition_durably(
         job,
+        Event.VERIFY,
         audited(who, "verification.started", job, step=step),
-        state=State.PROBATION,
         phase=Phase.LISTENING,
         progress=0.0,
         probation_over=job.state is State.APPLIED,
         written=True,
     )
-    _check_not_tripped(watching)
+    _check_not_tripped(probation)
     await supervisor.cancel_task()
-    activity = JobTask(job.id)
-    activity.stoppable = True
-    takeover = Takeover.begin(supervisor.io, supervisor.store, job, who, poll)
-    supervisor.launch(
-        activity, _verify(supervisor, activity, job, takeover, setup, predicted, step)
-    )
+    task, entry = JobTask(job.id, abortable=True), undo_record(supervisor.loop, job, who, poll)
+    takeover = Takeover(supervisor.lease(task, Purpose.TEST), supervisor.store, entry)
+    supervisor.start(task, _verify(supervisor, task, job, takeover, setup, predicted, step))
     return job
 
 
@@ -90,14 +92,14 @@ def _check_not_tripped(probation: JobTask | None) -> None:
 
 async def _verify(
     supervisor: LoopSupervisor,
-    activity: JobTask,
+    task: JobTask,
     job: Job,
     takeover: Takeover,
     setup: Setup,
     predicted: Response,
     step: float,
 ) -> None:
-    change, judge = TuningChange(supervisor), Judge(supervisor.io, job)
+    change, judge = TuningChange(supervisor), ProbationCheck(supervisor.reader, job)
 
     def report(command: Command) -> None:
         supervisor.store.set_progress(job, phase=command.phase, progress=command.progress)
@@ -106,20 +108,18 @@ async def _verify(
         try:
             judge(poll)
         except Trip as trip:
-            change.latch(activity, job, str(trip))
+            change.latch(task, job, str(trip))
             raise
 
-    tape, timeline = (
-        SampleBuffer(),
-        Timeline(setup.sample_time, setup.target.scan_time, by_setpoint=True),
-    )
-    experiment = partial(confirmation_step, setup, step, float(predicted.time[-1]))
+    samples, forecaster = SampleBuffer(), supervisor.resources.forecaster
+    timeline = Timeline(setup.sample_time, setup.target.scan_time, by_setpoint=True)
     watch = None if job.probation_over else keep_probation
-    test = ExperimentExecutor(
-        takeover, supervisor.cpu_limiter, setup, tape, report, timeline, judge=watch
-    ).run(experiment)
-    outcome = await run_and_restore(supervisor, activity, job, takeover, test, timeline)
-    verification = None if outcome.error else _compare(tape, predicted, job.noise or 0.0)
+    executor = ExperimentExecutor(
+        takeover, forecaster, setup, samples, report, timeline, judge=watch
+    )
+    test = executor.run(partial(confirmation_step, setup, step, float(predicted.time[-1])))
+    outcome = await run_and_restore(supervisor, task, takeover, test, timeline)
+    verification = None if outcome.error else _compare(samples, predicted, job.noise or 0.0)
     warnings = job.warnings
     if verification is None:
         warnings += (f"The verification was cut short. {outcome.reason}",)
@@ -129,16 +129,14 @@ async def _verify(
     result = verification.model_dump(include={"step", "error", "agrees"}) if verification else {}
     ended = audited(SERVICE, "verification.ended", job, reason=outcome.reason, **result)
     job = supervisor.store.update(job, ended, verification=verification, warnings=warnings)
-    activity.stoppable = False
-    if outcome.flagged:
-        supervisor.store.update(job, phase=None)
-        return
-    activity.resume()
-    await change.go_on(activity, job)
+    task.abortable = False
+    if not outcome.flagged:
+        task.forget_stop()
+        await change.go_on(task, job)
 
 
-def _compare(tape: SampleBuffer, predicted: Response, noise: float) -> Verification:
-    rows = tape.rows()
+def _compare(samples: SampleBuffer, predicted: Response, noise: float) -> Verification:
+    rows = samples.rows()
     step = float(rows[-1, SP] - rows[0, SP])
     first = int(np.argmax(np.abs(rows[:, SP] - rows[0, SP]) > abs(step) / 2))
     time, measured = rows[:, TIME] - rows[first, TIME], rows[:, PV]

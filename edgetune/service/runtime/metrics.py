@@ -3,7 +3,14 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
 
 from edgetune.service.documents import TESTING, State
 
@@ -79,7 +86,15 @@ class Metrics:
         for outcome in Delivery:
             self.notices.labels(outcome)
 
+    def text(self) -> bytes:
+        return generate_latest(self.registry)
+
     def of_link(self, plc: str) -> LinkMetrics:
         return LinkMetrics(
             self._up.labels(plc), self._round_trip.labels(plc), self._lateness.labels(plc)
         )
+
+    def forget_link(self, plc: str) -> None:
+        """A PLC that has left the configuration must not go on looking up, or down."""
+        for metric in (self._up, self._round_trip, self._lateness):
+            metric.remove(plc)

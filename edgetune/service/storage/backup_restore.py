@@ -14,8 +14,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory, mkdtemp
 from zipfile import BadZipFile, ZipFile, is_zipfile
 
-from edgetune.service.documents import OPEN, TESTING, Job, State
+from edgetune.service.documents import OPEN, Job, State
 from edgetune.service.errors import Conflict, Invalid, StoreError
+from edgetune.service.lifecycle import Event, advance
 from edgetune.service.storage import audit, job_queries, journal, salvage
 from edgetune.service.storage.backup import (
     PKI,
@@ -210,25 +211,24 @@ def _settle(db: sqlite3.Connection, held: Mapping[str, str | None]) -> dict[str,
     for job in job_queries.jobs(db, states=OPEN):
         # An entry that cannot be read may be that of any open job on its loop.
         holds = any(loop == job.loop and by in (job.id, None) for loop, by in held.items())
-        state, reason = _rest_for(job, holds)
-        changes = {"state": state, "reason": reason, "updated_at": datetime.now(UTC)}
-        job_queries.save_job(db, job.replace(**changes, phase=None, pending=None))
-        settled[job.id] = state
+        event = Event.GIVE_UP if holds else Event.BACKUP_RESTORED
+        job = advance(job, event, updated_at=datetime.now(UTC))
+        job_queries.save_job(db, job.replace(reason=_why_settled(job)))
+        settled[job.id] = job.state
     return settled
 
 
-def _rest_for(job: Job, held: bool) -> tuple[State, str]:
-    if held or job.state in _UNCONFIRMED:
-        return State.NEEDS_ATTENTION, (
+def _why_settled(job: Job) -> str:
+    return {
+        State.NEEDS_ATTENTION: (
             f"{job.reason or ''} {_RESTORED} made before this job had let go of the loop. "
             "edgetune will not act on so old a record: check the loop's mode, output, setpoint "
             "and tuning, then acknowledge."
-        ).strip()
-    if job.state in TESTING:
-        return State.ABORTED, f"{_RESTORED} made in the middle of the job."
-    if job.state is State.PROBATION:
-        return State.APPLIED, f"{_RESTORED} made during probation, whose outcome is unknown."
-    return State.EXPIRED, f"{_RESTORED}, and the proposal may have been decided on since."
+        ).strip(),
+        State.ABORTED: f"{_RESTORED} made in the middle of the job.",
+        State.APPLIED: f"{_RESTORED} made during probation, whose outcome is unknown.",
+        State.EXPIRED: f"{_RESTORED}, and the proposal may have been decided on since.",
+    }[job.state]
 
 
 def _warnings(present: _Present, contents: Contents, data_dir: Path, staged: Path) -> list[str]:

@@ -1,10 +1,13 @@
-"""The service's memory of its jobs, and the two ways it has of putting things on disk.
+"""The open jobs in memory, and the one queue of writes to the database.
 
-`commit` is for what must be durable before the next step, and can fail. `note` is for what has
-already happened: it never fails or waits, and reaches the disk when the disk will take it.
+Invariants:
 
-A write that can never succeed holds up no other. It fails its own commit whole. From a note it is
-dropped alone, so that the job's state and the journal still reach the disk.
+- Writes reach the disk in the order in which they were asked for.
+- `write_now` is for what must be durable before the next step, and can fail. `write_later` is for
+  what has already happened: it never fails or waits.
+- A write that can never succeed holds up no other. It fails its own `write_now` whole. From a
+  `write_later` it is dropped alone, so that the job's state and the journal still reach the disk.
+- A job's state changes only as lifecycle.py allows.
 """
 
 import asyncio
@@ -21,6 +24,7 @@ import structlog
 
 from edgetune.service.documents import OPEN, Job, State
 from edgetune.service.errors import NotFound, StoreError
+from edgetune.service.lifecycle import Event, IllegalTransition, advance
 from edgetune.service.runtime.metrics import StoreFault
 from edgetune.service.runtime.tasks import Tasks
 from edgetune.service.storage import audit, job_queries
@@ -35,7 +39,12 @@ RETRY_DELAY = 2.0  # seconds between attempts on a database that refuses writes
 
 
 def audited(who: str, action: str, job: Job, **detail: Any) -> Work:
+    """The write that puts an entry about `job` into the audit trail."""
     return partial(audit.append, event=audit.Event(who, action, job.loop, job.id, detail))
+
+
+def _now() -> datetime:
+    return datetime.now(UTC)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -47,7 +56,7 @@ class _Save:
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class _Loss:
+class _DroppedWrite:
     """Marks the place of a dropped write in the audit trail."""
 
     write: str
@@ -58,23 +67,25 @@ class _Loss:
 
 
 @dataclass(slots=True, eq=False)
-class _Pending:
+class _Transaction:
     works: list[Work]
-    outcome: "asyncio.Future[StoreError | None] | None"  # None for a note, which is tried again
+    outcome: (
+        "asyncio.Future[StoreError | None] | None"  # None for write_later, which is tried again
+    )
 
     def settle(self, error: StoreError | None) -> None:
         if self.outcome and not self.outcome.done():
             self.outcome.set_result(error)
 
 
-class _Hopeless(Exception):
+class _PermanentFailure(Exception):
     """A work has failed for a reason of its own, which is this exception's cause."""
 
-    def __init__(self, pending: _Pending, work: Work) -> None:
+    def __init__(self, pending: _Transaction, work: Work) -> None:
         self.pending, self.work = pending, work
 
 
-def _carry_out(db: sqlite3.Connection, batch: list[_Pending]) -> None:
+def _carry_out(db: sqlite3.Connection, batch: list[_Transaction]) -> None:
     for pending in batch:
         for work in pending.works:
             try:
@@ -82,7 +93,7 @@ def _carry_out(db: sqlite3.Connection, batch: list[_Pending]) -> None:
             except Exception as error:
                 if may_pass(error):
                     raise
-                raise _Hopeless(pending, work) from error
+                raise _PermanentFailure(pending, work) from error
 
 
 class JobStore:
@@ -90,11 +101,11 @@ class JobStore:
         self.database = database
         self.open: dict[str, Job] = {}  # every job that is not at an end
         self.listeners: list[Callable[[Job], None]] = []  # told of each change of state
-        self.promising: set[str] = set()  # jobs whose change is on its way to the disk
+        self.changing: set[str] = set()  # jobs whose change is on its way to the disk
         self._unsaved: dict[str, Job] = {}
         self._unreadable: set[str] = set()  # jobs that the log has named
         self._lost_writes = 0
-        self._queue: list[_Pending] = []
+        self._queue: list[_Transaction] = []
         self._awaited = asyncio.Event()  # somebody waits for what is in the queue
         self._flusher: asyncio.Task[None] | None = None
         self._tasks = Tasks()
@@ -121,7 +132,7 @@ class JobStore:
         await self._tasks.cancel()
 
     async def read(self, query: Callable[[sqlite3.Connection], T]) -> T:
-        """A query that sees all that has been noted, if the disk will take it."""
+        """A query that sees every write asked for so far, if the disk will take it."""
         with suppress(StoreError):
             await self.write_now()
         return await self.database.read(query)
@@ -139,6 +150,10 @@ class JobStore:
     ) -> list[Job]:
         query = partial(job_queries.jobs, limit=limit, before=before, loop=loop, states=states)
         return [self._current(job) for job in await self.read(query)]
+
+    def on_loop(self, loop_id: str | None) -> list[Job]:
+        """The loop's open jobs, oldest first."""
+        return [job for job in self.open.values() if job.loop == loop_id]
 
     def _current(self, stored: Job) -> Job:
         if isinstance(stored, job_queries.StandIn) and stored.id not in self._unreadable:
@@ -158,15 +173,35 @@ class JobStore:
             self.open[job.id] = job.replace(**changes)
 
     def update(self, job: Job, *also: Work, **changes: Any) -> Job:
-        """Change a job at once, and note it with `also` in one transaction.
+        """Change a job at once, but not its state, and write it later with `also`.
 
-        Never fails. What cannot be stored is left out, and a proposal is then refused.
+        What cannot be stored is left out, and a proposal is then refused.
         """
-        before, job = self._known(job.id) or job, self._changed(job, changes)
+        if not changes.keys().isdisjoint(("state", "pending")):
+            raise IllegalTransition("a job's state changes only by an event")
+        return self._put(job, self._latest(job).replace(**changes, updated_at=_now()), also)
+
+    def transition(self, job: Job, event: Event, *also: Work, **changes: Any) -> Job:
+        """As `update`, with the change of state that `event` makes. Raises IllegalTransition."""
+        return self._put(job, advance(self._latest(job), event, **changes, updated_at=_now()), also)
+
+    async def add(self, job: Job, *also: Work) -> Job:
+        """Take in a new job, only if it reaches the disk with `also`. Raises StoreError."""
+        return await self._put_durably(job, also)
+
+    async def transition_durably(self, job: Job, event: Event, *also: Work, **changes: Any) -> Job:
+        """As `transition`, but only if it reaches the disk. Raises StoreError or Unstorable."""
+        after = advance(self._latest(job), event, **changes, updated_at=_now())
+        return await self._put_durably(after, also)
+
+    def _latest(self, job: Job) -> Job:
+        return self._known(job.id) or job
+
+    def _put(self, before: Job, job: Job, also: tuple[Work, ...]) -> Job:
         try:
             job = read_back(job)
         except Unstorable as error:
-            job, lost = mended(job, before)
+            job, lost = mended(job, self._latest(before))
             if lost:
                 log.error("part of a job was not stored", job=job.id, reason=str(error))
                 also += (audited(audit.SERVICE, "job.incomplete", job, fields=lost),)
@@ -175,25 +210,17 @@ class JobStore:
         self._publish(job)
         return job
 
-    async def update_durably(self, job: Job, *also: Work, **changes: Any) -> Job:
-        """Change a job only if the change, with `also`, reaches the disk.
-
-        Raises StoreError, or Unstorable for a job that could not be read back.
-        """
-        job = read_back(self._changed(job, changes))
-        unsaved = self._unsaved.get(job.id)
-        self.promising.add(job.id)
+    async def _put_durably(self, job: Job, also: tuple[Work, ...]) -> Job:
+        job, unsaved = read_back(job), self._unsaved.get(job.id)
+        self.changing.add(job.id)
         try:
             await self.write_now(_Save(job), *also)
         finally:
-            self.promising.discard(job.id)
+            self.changing.discard(job.id)
         if unsaved and self._unsaved.get(job.id) is unsaved:  # its own write was dropped
             del self._unsaved[job.id]
         self._publish(job)
         return job
-
-    def _changed(self, job: Job, changes: dict[str, Any]) -> Job:
-        return (self._known(job.id) or job).replace(**changes, updated_at=datetime.now(UTC))
 
     def _publish(self, job: Job) -> None:
         before = self.open.get(job.id)
@@ -207,17 +234,18 @@ class JobStore:
                 listener(job)
 
     def write_later(self, *works: Work) -> None:
-        self._enqueue(_Pending(list(works), None))
+        """Queue one transaction, which is tried until the disk takes it."""
+        self._enqueue(_Transaction(list(works), None))
 
     async def write_now(self, *works: Work) -> None:
         """Raises StoreError. Cancelling the caller does not call the transaction off."""
         outcome: asyncio.Future[StoreError | None] = asyncio.get_running_loop().create_future()
         self._awaited.set()
-        self._enqueue(_Pending(list(works), outcome))
+        self._enqueue(_Transaction(list(works), outcome))
         if error := await outcome:
             raise error
 
-    def _enqueue(self, pending: _Pending) -> None:
+    def _enqueue(self, pending: _Transaction) -> None:
         self._queue.append(pending)
         if self._flusher is None or self._flusher.done():
             self._flusher = self._tasks.keep_running(self._flush)
@@ -239,12 +267,12 @@ class JobStore:
                 with suppress(TimeoutError):
                     await asyncio.wait_for(self._awaited.wait(), RETRY_DELAY)
 
-    async def _write(self, batch: list[_Pending]) -> StoreError | None:
+    async def _write(self, batch: list[_Transaction]) -> StoreError | None:
         while any(pending.works for pending in batch):
             try:
                 await self.database.write(partial(_carry_out, batch=batch))
                 break
-            except _Hopeless as failure:
+            except _PermanentFailure as failure:
                 self._drop(failure)
             except StoreError as error:
                 return error
@@ -256,7 +284,7 @@ class JobStore:
                 del self._unsaved[work.job.id]
         return None
 
-    def _drop(self, failure: _Hopeless) -> None:
+    def _drop(self, failure: _PermanentFailure) -> None:
         pending, work, cause = failure.pending, failure.work, failure.__cause__
         function = getattr(work, "func", work)  # of a partial
         name = getattr(function, "__qualname__", type(function).__name__)
@@ -267,5 +295,5 @@ class JobStore:
             pending.settle(StoreError(f"the database cannot be written: {cause}"))
             return
         pending.works.remove(work)
-        if not isinstance(work, _Loss):
-            pending.works.append(_Loss(name, repr(cause)))
+        if not isinstance(work, _DroppedWrite):
+            pending.works.append(_DroppedWrite(name, repr(cause)))

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 
 from edgetune.service.documents import Document, Job, State, TuningOptions
 from edgetune.service.errors import Invalid
+from edgetune.service.lifecycle import Event, advance
 
 D = TypeVar("D", bound=Document)
 
@@ -90,5 +91,5 @@ def mended(job: Job, before: Job) -> tuple[Job, list[str]]:
         return sound, lost
     note = f"A number is out of range, so edgetune could not store: {', '.join(lost)}."
     if sound.state is State.PROPOSED:  # nobody may approve half a proposal, or an earlier one
-        return sound.replace(state=State.REFUSED, reason=note), lost
+        return advance(sound, Event.NO_TUNING, reason=note), lost
     return sound.replace(warnings=tuple(dict.fromkeys((*sound.warnings, note)))), lost

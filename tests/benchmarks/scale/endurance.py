@@ -70,7 +70,7 @@ async def one_job(bench, number):
     else:
         job = await bench.start()
         while (await bench.service.store.job(job.id)).phase != "testing":
-            assert bench.service.supervisor(job.loop).activity, "the test ended early"
+            assert bench.service.supervisor(job.loop).task, "the test ended early"
             await asyncio.sleep(0.5)
         await bench.service.abort(job.id, "ann")
     await asyncio.sleep(30)
@@ -98,7 +98,7 @@ async def _day_long_test(folder, quick):
         await bench.proposed()  # loads and caches all that the arithmetic needs
     async with forgetful(Site(folder, slow)).running() as bench:
         job = await bench.start()
-        tape = await bench.service.tape(job.id)
+        tape = await bench.service.samples(job.id)
         while (await bench.service.store.job(job.id)).phase in (None, "listening"):  # noqa: ASYNC110
             await asyncio.sleep(600)
         await asyncio.sleep(600.1)  # between two heartbeats
