@@ -1,12 +1,21 @@
-"""One setpoint step under a new tuning, to see whether the loop answers as predicted."""
+"""One setpoint step under a new tuning, to see whether the loop responds as predicted."""
 
 import numpy as np
 
 from edgetune.control.responses import Response
-from edgetune.experiments.protocol import Command, Experiment, Limits, NotReady, Phase, Setup
+from edgetune.experiments.protocol import (
+    Command,
+    Experiment,
+    Limits,
+    NotReady,
+    Observation,
+    Phase,
+    Plan,
+    Setup,
+)
 
 ROOM_USED = 0.5  # the rest is for noise, disturbances and the model's error
-LEAST_STEP = 3  # deviations of the noise
+LEAST_STEP = 3  # standard deviations of the noise
 BASELINE = 10  # samples before the step
 
 
@@ -33,10 +42,19 @@ def size_step(limits: Limits, sp: float, op: float, unit: Response, noise: float
 
 
 def confirmation_step(setup: Setup, step: float, settling_time: float) -> Experiment:
+    """Step the setpoint by `step` % of span, and hold it for `settling_time` seconds."""
     for _ in range(BASELINE):
-        seen = yield Command(Phase.LISTENING)
+        seen = yield from _observe(Command(Phase.LISTENING))
     start = seen.sample
     length = min(settling_time, 0.9 * setup.limits.max_duration - start.time)
     while (elapsed := seen.sample.time - start.time) < length:
-        seen = yield Command(Phase.TESTING, setpoint=start.sp + step, progress=elapsed / length)
+        command = Command(Phase.TESTING, setpoint=start.sp + step, progress=elapsed / length)
+        seen = yield from _observe(command)
     return ()
+
+
+def _observe(command: Command) -> Plan[Observation]:
+    """Give a command, and return the next observation."""
+    while not isinstance(event := (yield command), Observation):
+        pass
+    return event

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import TypeVar
 
 from edgetune.control.model import Estimate
 from edgetune.control.pid import Pid, Target
@@ -48,7 +49,7 @@ class Setup:
 class Observation:
     sample: Sample
     estimate: Estimate | None = None  # the newest to have arrived; it may be late, or never come
-    stale: bool = False  # a newer sample is waiting, so the answer to this one will not be obeyed
+    stale: bool = False  # a newer sample is waiting, so the response to this one will not be obeyed
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,9 +84,15 @@ class Result:
     value: object
 
 
-# Primed with next(), whose command is not acted on; then sent every sample. It returns its
-# warnings, upon which the engine hands the loop back. It may raise Trip or Unfit.
-Experiment = Generator[Command, Observation, tuple[str, ...]]
+_Value = TypeVar("_Value")
+
+# A part of an experiment, to be run with `yield from`.
+Plan = Generator[Command | Request, Observation | Result, _Value]
+
+# Primed with next(), whose command is not acted on; then sent every sample, and each result as it
+# arrives. It responds to either with a command or a request, so one sample may get two commands.
+# It returns its warnings, upon which the engine hands the loop back. It may raise Trip or NotReady.
+Experiment = Generator[Command | Request, Observation | Result, tuple[str, ...]]
 
 
 class Trip(Exception):

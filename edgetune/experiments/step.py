@@ -4,22 +4,22 @@ Each step is held until the PV settles. On a level, which never does, it is held
 has used its share of the band.
 """
 
-from edgetune.experiments.levers import OutputLever
+from edgetune.experiments.inputs import OutputInput
 from edgetune.experiments.listening import listen
 from edgetune.experiments.probe import output_schedule, probe
 from edgetune.experiments.programme import Round, run
 from edgetune.experiments.protocol import Experiment, Setup
-from edgetune.experiments.rig import Rig
+from edgetune.experiments.state import ExperimentState
 
 ROUNDS = (
-    Round((0.4, 0.4, 0.4), lingers=True),
-    Round((0.4, 0.4), lingers=True),
-    Round((0.4, 0.4), lingers=True),
+    Round((0.4, 0.4, 0.4), waits_to_settle=True),
+    Round((0.4, 0.4), waits_to_settle=True),
+    Round((0.4, 0.4), waits_to_settle=True),
 )
 
 
 def step(setup: Setup) -> Experiment:
-    rest = yield from listen(setup)
-    rig = Rig(setup, rest, OutputLever(setup, rest))
-    yield from probe(rig, output_schedule(rig))
-    return (yield from run(rig, ROUNDS))
+    start = yield from listen(setup)
+    state = ExperimentState(setup, start, OutputInput(setup, start))
+    yield from probe(state, output_schedule(state))
+    return (yield from run(state, ROUNDS))

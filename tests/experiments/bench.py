@@ -1,6 +1,7 @@
 """A plant, a PI block and the engine's timing in one plain loop, to run experiments against."""
 
 import math
+import pickle
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +11,15 @@ from edgetune.control.pid import Pid, Target
 from edgetune.control.record import Record, Sample
 from edgetune.experiments.catalogue import begin
 from edgetune.experiments.guard import Guard
-from edgetune.experiments.protocol import Limits, NotReady, Observation, Setup, Trip
+from edgetune.experiments.protocol import (
+    Limits,
+    NotReady,
+    Observation,
+    Request,
+    Result,
+    Setup,
+    Trip,
+)
 
 
 class Plant:
@@ -80,6 +89,8 @@ class Loop:
 class Run:
     samples: list = field(default_factory=list)
     commands: list = field(default_factory=list)  # as the experiment gave them
+    times: list = field(default_factory=list)  # of the sample in which each command was given
+    requests: list = field(default_factory=list)  # (time, pickled work)
     true_pv: list = field(default_factory=list)  # over the test, and as long again
     warnings: tuple = ()
     stopped_by: Exception | None = None
@@ -112,10 +123,31 @@ def setup_of(case):
     )
 
 
-def run(kind, case, estimator=None):
+class Worker:
+    """Does the newest request. `latency` takes its number to the samples that its result misses."""
+
+    def __init__(self, latency, log):
+        self.latency, self.log = latency, log
+        self.work, self.wait = None, math.inf
+
+    def submit(self, time, request):
+        self.work, self.wait = pickle.dumps(request.work), self.latency(len(self.log))
+        self.log.append((time, self.work))
+
+    def result(self):
+        """The result, if it is due before the next sample."""
+        if self.wait > 0:
+            self.wait -= 1
+            return None
+        self.wait = math.inf
+        return Result(pickle.loads(pickle.dumps(pickle.loads(self.work)())))
+
+
+def run(kind, case, estimator=None, latency=lambda number: 0):
     """`estimator` takes a record to an Estimate, which arrives half a second later."""
     setup, loop, result = setup_of(case), Loop(case), Run()
     experiment, guard = begin(kind, setup), Guard(setup)
+    worker = Worker(latency, result.requests)
     found, estimate, pending = None, None, None
     try:
         next(experiment)
@@ -125,18 +157,22 @@ def run(kind, case, estimator=None):
             guard.watch(sample)
             if pending and sample.time >= pending[0]:
                 estimate, pending = pending[1], None
-            result.commands.append(experiment.send(Observation(sample, estimate)))
-            command = result.commands[-1]
-            if command.wants_estimate and estimator and not pending:
-                pending = (sample.time + 0.5, estimator(result.record))
-            if command.output is not None and found is None:
-                loop.manual = found = sample.op  # arming the watchdog costs one sample
-                continue
-            command = guard.permit(command)
-            if command.output is not None:
-                loop.manual = command.output
-            if command.setpoint is not None:
-                loop.sp = command.setpoint
+            event, arming = Observation(sample, estimate), False
+            while event:
+                step = experiment.send(event)
+                if isinstance(step, Request):
+                    worker.submit(sample.time, step)
+                else:
+                    result.commands.append(step)
+                    result.times.append(sample.time)
+                    if step.wants_estimate and estimator and not pending:
+                        pending = (sample.time + 0.5, estimator(result.record))
+                    if step.output is not None and found is None:
+                        loop.manual = found = sample.op
+                        arming = True  # the watchdog, which costs one sample
+                    if not arming:
+                        _obey(loop, guard.permit(step))
+                event = worker.result()
     except StopIteration as end:
         result.warnings = end.value
     except (Trip, NotReady) as stop:
@@ -146,6 +182,13 @@ def run(kind, case, estimator=None):
         loop.scan()
     result.true_pv = loop.true_pv
     return result
+
+
+def _obey(loop, command):
+    if command.output is not None:
+        loop.manual = command.output
+    if command.setpoint is not None:
+        loop.sp = command.setpoint
 
 
 def _hand_back(loop, case, found):

@@ -93,12 +93,12 @@ def test_a_level_stays_in_its_band_through_a_load_step(at, size):
 
 
 @pytest.mark.parametrize("ku", [1.0, 2.4])
-def test_strokes_stop_growing_when_a_load_has_bent_the_forecast(ku):
+def test_half_cycles_stop_growing_when_a_load_has_bent_the_forecast(ku):
     case = plant("slow level", ku, load_step={"at": 90, "size": 0.15 * ku})
     assert_within_limits(case, run(Kind.RELAY, case, never_pinned))
 
 
-def test_strokes_do_not_outrun_the_forecast_late_in_a_long_test():
+def test_half_cycles_do_not_outrun_the_forecast_late_in_a_long_test():
     inertia = {"num": [509.64], "den": [363.72, 38.143, 1.0], "delay": 0.038143}
     case = plant(**inertia, sample_time=0.05, max_duration=120, seed=304098590)
     case["initial"] = {"kc": 0.0032075, "ti": 103.13}
@@ -106,7 +106,7 @@ def test_strokes_do_not_outrun_the_forecast_late_in_a_long_test():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_play_that_swallows_half_the_probe_does_not_mislead_the_relay(seed):
+def test_backlash_that_swallows_half_the_probe_does_not_mislead_the_relay(seed):
     case = plant("slow level", ku=1.0, backlash=0.5, seed=seed)
     assert_within_limits(case, run(Kind.RELAY, case))
 
@@ -139,7 +139,7 @@ def test_a_test_ends_once_the_tuning_is_pinned_down():
     assert duration(sufficient=True) < 2.5 * 60 < 6 * 60 < duration(sufficient=False)
 
 
-def test_a_relay_that_gets_no_estimate_ends_after_eight_strokes():
+def test_a_relay_that_gets_no_estimate_ends_after_eight_half_cycles():
     testing = [c.output for c in run(Kind.RELAY, plant()).commands if c.phase is Phase.TESTING]
     assert np.count_nonzero(np.diff(np.array(testing) > 50)) + 1 == 8
 
@@ -155,7 +155,7 @@ def test_the_output_keeps_to_its_rate_limit(kind):
     case = plant(op_rate=0.6, noise=0.05)
     result = run(kind, case)
     assert_within_limits(case, result)
-    # In automatic the controller adds its own answer to the noise.
+    # In automatic the controller adds its own response to the noise.
     assert np.abs(np.diff(result.record.op)).max() <= 0.6 + 0.15 * (kind is Kind.SETPOINT) + 1e-9
 
 
@@ -183,7 +183,7 @@ def test_a_short_time_limit_ends_the_test_in_good_order():
     assert "time limit" in result.warnings[0]
 
 
-def test_a_plant_that_does_not_answer_is_given_up():
+def test_a_plant_that_does_not_respond_is_given_up():
     case = plant(num=[1e-9])
     result = run(Kind.RELAY, case)
     assert isinstance(result.stopped_by, Trip)

@@ -81,12 +81,26 @@ def test_a_slowly_updated_pv_is_not_frozen():
 
 def test_commands_are_held_to_the_limits_and_the_rate():
     guard = Guard(replace(SETUP, limits=replace(LIMITS, op_rate=40)))
-    guard.watch(Sample(0, 50, 50, 50))
-    outputs = [guard.permit(Command(Phase.TESTING, output=1e9)).output for _ in range(5)]
-    assert outputs == pytest.approx([54, 58, 62, 65, 65])
+    outputs = [50]
+    for k in range(5):
+        guard.watch(Sample(k * H, 50, 50, outputs[-1]))
+        outputs.append(guard.permit(Command(Phase.TESTING, output=1e9)).output)
+    assert outputs[1:] == pytest.approx([54, 58, 62, 65, 65])
     assert guard.permit(Command(Phase.TESTING, setpoint=0)).setpoint == 40
     with pytest.raises(Trip, match="not a number"):
         guard.permit(Command(Phase.TESTING, output=math.nan))
+
+
+def test_the_commands_of_one_sample_share_its_travel():
+    guard = Guard(replace(SETUP, limits=replace(LIMITS, op_rate=40)))
+
+    def permitted(output, time=None):
+        return guard.permit(Command(Phase.TESTING, output=output), time).output
+
+    guard.watch(Sample(0, 50, 50, 50))
+    assert [permitted(each) for each in (47, 60, 60)] == pytest.approx([47, 48, 48])
+    # A sample that repeats an old read is not watched, but its time has passed.
+    assert [permitted(60, H), permitted(60, H)] == pytest.approx([52, 52])
 
 
 @pytest.mark.parametrize(("sent", "tripped_at"), [(0.0, 0.7), (1.0, 1.7)])
@@ -115,7 +129,7 @@ def test_an_inverse_response_is_no_wrong_sign():
     assert "wrong sign" in guarded(lagged(outputs, -0.6) + noise(400), outputs)[1]
 
 
-def test_a_valve_that_sticks_after_the_first_answer_is_noticed():
+def test_a_valve_that_sticks_after_the_first_response_is_noticed():
     outputs = 50 + np.array([3] * 100 + ([-6] * 200 + [6] * 200) * 3)
     assert guarded(lagged(outputs) + noise(1300), outputs) is None
     stuck = np.where(np.arange(1300) < 200, outputs, 44)

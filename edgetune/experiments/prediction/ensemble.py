@@ -16,33 +16,56 @@ MISFIT = 0.5  # and a share of the best misfit, since no model in the bank is ex
 
 
 @dataclass(frozen=True, eq=False)
+class Fit:
+    """The best gain for every shape (rows) at every delay in ticks (columns)."""
+
+    moves: Floats  # of the plant's input, at each tick
+    backlash: float  # by which the plant's input trails the manipulated one
+    count: int  # of ticks fitted
+    gains: Floats
+    misfits: Floats  # sums of squares
+    misfit: float  # the least of them
+
+
+class Fitter:
+    """Fits one record of the PV to any moves, at delays from 0 to `delays` − 1 ticks."""
+
+    def __init__(self, pv: Floats, delays: int) -> None:
+        self._count = count = len(pv)
+        seen = pv.astype(ROUGH)
+        self._energy = seen @ seen
+        self._advanced = _windows(np.append(seen, np.zeros(delays, ROUGH)), count, delays).copy()
+        self._within = _windows(np.repeat(np.array([1, 0], ROUGH), count), count, delays).copy()
+
+    def fit(self, moves: Floats, backlash: float = 0.0) -> Fit:
+        count = self._count
+        undelayed = _rough_responses()[:, :count] @ convolver(moves.astype(ROUGH), count)
+        overlap = np.maximum(undelayed @ self._advanced, 0.0)
+        gains = overlap / (undelayed**2 @ self._within + 1e-20)
+        misfits = self._energy - gains * overlap
+        return Fit(moves, backlash, count, gains, misfits, max(float(misfits.min()), 0.0))
+
+
+@dataclass(frozen=True, eq=False)
 class Ensemble:
     """A spread of the models that explain the PV, the best first. Time counts in ticks."""
 
     moves: Floats  # of the plant's input, at each tick
-    shapes: np.ndarray
+    backlash: float
+    shapes: np.ndarray  # rows of the bank
     lags: np.ndarray
     gains: Floats
-    misfit: float  # the best one's sum of squares
-    play: float = 0.0  # by which the plant's input trails the lever
 
     @classmethod
-    def fitted(cls, moves: Floats, pv: Floats, delays: int, variance: float) -> "Ensemble":
-        """Fit a gain to each shape at each delay. `variance` is the noise's."""
-        count = len(pv)
-        seen = pv.astype(ROUGH)
-        undelayed = _rough_responses()[:, :count] @ convolver(moves.astype(ROUGH), count)
-        advanced = _windows(np.append(seen, np.zeros(delays, ROUGH)), count, delays)
-        overlap = np.maximum(undelayed @ advanced.copy(), 0.0)
-        within = _windows(np.repeat(np.array([1, 0], ROUGH), count), count, delays)
-        gains = overlap / (undelayed**2 @ within.copy() + 1e-20)
-        misfit = (seen @ seen - gains * overlap).ravel()
-        best = max(float(misfit.min()), 0.0)
-        doubt = DOUBT * max(best / count, variance, 1e-12)
-        members = np.flatnonzero(misfit <= best + max(doubt, MISFIT * best))
-        ranked = members[np.argsort(misfit[members], kind="stable")]
+    def of(cls, fit: Fit, variance: float) -> "Ensemble":
+        """Choose evenly among the plausible models of a fit. `variance` is the noise's."""
+        misfits, best = fit.misfits.ravel(), fit.misfit
+        doubt = DOUBT * max(best / fit.count, variance, 1e-12)
+        members = np.flatnonzero(misfits <= best + max(doubt, MISFIT * best))
+        ranked = members[np.argsort(misfits[members], kind="stable")]
         chosen = ranked[np.linspace(0, len(ranked) - 1, min(MEMBERS, len(ranked))).astype(int)]
-        return cls(moves, chosen // delays, chosen % delays, gains.ravel()[chosen], best)
+        shapes, lags = np.divmod(chosen, fit.misfits.shape[1])
+        return cls(fit.moves, fit.backlash, shapes, lags, fit.gains.ravel()[chosen])
 
     @property
     def lag(self) -> int:
@@ -50,7 +73,7 @@ class Ensemble:
 
     def responses(self, length: int) -> Floats:
         """Each model's response to a unit step."""
-        return self.gains[:, None] * shifted(step_responses()[self.shapes, :length], self.lags)
+        return self.gains[:, None] * Shifter(step_responses()[self.shapes, :length])(self.lags)
 
 
 @cache
@@ -80,7 +103,7 @@ def with_load(moves: Floats, pv: Floats, step: Floats) -> tuple[Floats, float]:
     overlap = loads @ rest
     weights = overlap / (np.einsum("ij,ij->i", loads, loads) - alike**2 * power + 1e-12 * power)
     gains = gain - weights * alike
-    # Only a load that the lever could match: the last few samples would fit one of any size.
+    # Only a load that the input could match: the last few samples would fit one of any size.
     credible = np.abs(weights) < gains * np.abs(np.cumsum(moves)).max()
     explained = np.where(credible, weights * overlap, 0.0)
     at = int(np.argmax(explained))
@@ -97,15 +120,25 @@ def convolver(moves: Floats, length: int, first: int = 0) -> Floats:
     return _windows(padded[first:], length, length - first)[::-1].copy()
 
 
-def shifted(rows: Floats, ticks: int | np.ndarray) -> Floats:
-    """Responses that start at zero, each made later."""
-    count, width = rows.shape
-    padded = np.zeros((count, 2 * width))
-    padded[:, width:] = rows
-    starts = width * (2 * np.arange(count) + 1) - np.minimum(ticks, width)
-    return np.asarray(_windows(padded.ravel(), padded.size - width + 1, width)[starts])
+class Shifter:
+    """Delays responses that start at zero, one in each row."""
+
+    def __init__(self, rows: Floats) -> None:
+        count, self._width = rows.shape
+        self._padded = np.zeros((count, 2 * self._width))
+        self._padded[:, self._width :] = rows
+        self._padded.flags.writeable = False
+
+    def __call__(self, ticks: int | np.ndarray) -> Floats:
+        """The rows delayed by `ticks`: one number, or one for each row."""
+        padded, width = self._padded, self._width
+        if isinstance(ticks, int):
+            start = width - min(ticks, width)
+            return padded[:, start : start + width]
+        starts = np.arange(width, padded.size, 2 * width) - np.minimum(ticks, width)
+        return np.asarray(_windows(padded.ravel(), padded.size - width + 1, width)[starts])
 
 
 def _windows(values: Floats, count: int, width: int) -> Floats:
-    """Overlapping runs of a contiguous array, one a row; numpy's own view is slow to set up."""
+    """Overlapping runs of a contiguous array, one per row; numpy's own view is slow to set up."""
     return np.ndarray((count, width), values.dtype, values, strides=2 * values.strides)

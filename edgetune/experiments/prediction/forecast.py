@@ -1,45 +1,44 @@
 """Where the PV may go next, by every simple model that explains the test so far.
 
-This is no identification: the models are coarse and are never reported. They only size the next
-move. Time is counted in ticks, which lengthen as the test does, so the cost of a forecast and
-its accuracy are the same at fifty samples a period as at fifty thousand.
+This is not identification: the models are coarse and are never reported. They only size the next
+move. Values are deviations from the baseline, in % of span.
 """
 
-from array import array
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from edgetune.control.model import Floats
 from edgetune.experiments.prediction.ensemble import (
     Ensemble,
+    Fitter,
+    Shifter,
     convolver,
-    shifted,
     with_load,
     with_play,
 )
-from edgetune.experiments.prediction.shapes import LENGTH
+from edgetune.experiments.prediction.shapes import LENGTH, step_responses
+from edgetune.experiments.prediction.snapshot import Memory, Snapshot
 
-MOST_TICKS = 120
-SETTLING = 0.05
+SETTLING = 0.05  # of a step response: the most that it may change in the horizon's last third
 UNEXPLAINED = 3.0  # times the misfit that noise alone would leave
-COARSENESS = 0.012  # and the bank's own, as a share of the PV's range
-PLAYS = (0.25, 0.5, 0.75)  # half the valve's play, as shares of the probe
-BETTER, MUCH_BETTER = 0.75, 0.5
+COARSENESS = 0.012  # the bank's own misfit, as a share of the PV's range
+BACKLASHES = (0.25, 0.5, 0.75)  # half the valve's backlash, as shares of the probe
+BETTER, MUCH_BETTER = 0.75, 0.5  # ratios of misfit that justify backlash, and a load
 
 
 @dataclass(frozen=True)
 class Forecast:
-    """Plausible futures of the PV's deviation, one model a row and the best first."""
+    """Plausible futures of the PV: one row for each model, the best first."""
 
-    tick: float  # seconds a column
-    level: float  # the lever's present position
-    held: Floats  # if the lever stays there
+    tick: float  # seconds per column
+    offset: float  # the input's present position
+    held: Floats  # the PV if the input stays there
     step: Floats  # what a unit move, made now, adds
     delay: float  # seconds, of the best model
-    play: float = 0.0  # how far the valve seems to trail the lever
-    troubled: bool = False  # the lever alone does not explain the PV
+    backlash: float = 0.0  # how far the valve seems to trail the input
+    disturbed: bool = False  # the input alone does not explain the PV
 
     @property
     def settles(self) -> bool:
@@ -47,95 +46,91 @@ class Forecast:
         best = self.step[0]
         return bool(np.ptp(best[2 * len(best) // 3 :]) < SETTLING * abs(best[-1]))
 
-    def moved(self, level: float) -> Floats:
-        """The futures if the lever goes to `level` now."""
-        return self.held + (level - self.level) * self.step
+    def moved(self, offset: float) -> Floats:
+        """The futures if the input goes to `offset` now."""
+        return self.held + (offset - self.offset) * self.step
 
-    def at(self, level: float) -> "Forecast":
-        """The same, once the lever has gone to `level`."""
-        return replace(self, level=level, held=self.moved(level))
+    def at(self, offset: float) -> "Forecast":
+        """The same forecast, once the input has gone to `offset`."""
+        return replace(self, offset=offset, held=self.moved(offset))
 
-    def later(self, ticks: int | np.ndarray) -> Floats:
-        """What a unit move adds if made after `ticks`: one number, or one for each model."""
-        return shifted(self.step, ticks)
+    @cached_property
+    def later(self) -> Shifter:
+        """`later(ticks)` is what a unit move adds if it is made after that many ticks."""
+        return Shifter(self.step)
 
     def slowed(self, seconds: float) -> "Forecast":
-        """The same with moves that take effect later, as under a rate limit."""
-        step = self.later(round(seconds / self.tick)) if seconds else self.step
+        """The same forecast, with moves that take effect `seconds` later."""
+        if not seconds:
+            return self
+        step = self.later(round(seconds / self.tick))
         return replace(self, step=step, delay=self.delay + seconds)
 
 
-class Forecaster:
-    """Takes the lever and the PV, both as deviations from rest, from just before the first move."""
+def predict(snapshot: Snapshot) -> tuple[Forecast, Memory]:
+    """The forecast for moves made when the result arrives, and what the next one must know."""
+    forecast, memory = _extrapolate(snapshot)
+    # A ramp acts much like a step made halfway through it.
+    ramp = max(snapshot.largest_tested_move, abs(snapshot.offset)) / snapshot.rate
+    forecast, latency = forecast.slowed(ramp + snapshot.longest_stall), snapshot.latency
+    if snapshot.rests_meanwhile and latency > snapshot.sample_time:
+        forecast = forecast.slowed(snapshot.sample_time).at(0.0)
+        latency -= snapshot.sample_time
+    return forecast.slowed(latency), memory
 
-    def __init__(self, sample_time: float, noise: float) -> None:
-        self._sample_time = sample_time
-        self._noise = noise
-        self._times = array("d")
-        self._lever_area = array("d")
-        self._pv_area = array("d")
-        self._level = self._probe = 0.0
-        self._known: tuple[Floats, Floats] | None = None  # the last best step response, in time
 
-    @property
-    def tick(self) -> float:
-        return max(self._sample_time, (self._times[-1] - self._times[0]) / MOST_TICKS)
+def _extrapolate(snapshot: Snapshot) -> tuple[Forecast, Memory]:
+    """The forecast for moves that take effect at once."""
+    tick, offset = snapshot.history.tick, snapshot.history.offset
+    offsets, pv = snapshot.history.means()
+    offsets = np.append(offsets, offset)
+    probe = (snapshot.memory and snapshot.memory.probe) or float(np.abs(offsets).max())
+    models, disturbed = _explain(snapshot, offsets, pv, probe)
+    count = len(pv)
+    horizon = min(LENGTH - count, max(40, 3 * count // 2))
+    recent, length = min(3, count), count + horizon
+    responses = models.responses(length)
+    paths = responses @ convolver(models.moves, length, count - recent)
+    # Whatever the models miss is taken to stay as it is now.
+    missed = np.mean(pv[-recent:] - paths[:, :recent], axis=1, keepdims=True)
+    held, step = paths[:, recent:] + missed, responses[:, :horizon]
+    return (
+        Forecast(tick, offset, held, step, models.lag * tick, models.backlash, disturbed),
+        Memory(probe, int(models.shapes[0]), models.lag, float(models.gains[0]), tick, length),
+    )
 
-    def add(self, time: float, level: float, pv: float) -> None:
-        span = time - self._times[-1] if self._times else 0.0
-        for area, value in ((self._lever_area, level), (self._pv_area, pv)):
-            area.append(span * value + (area[-1] if area else 0.0))
-        self._times.append(time)
-        self._level = level
-        # Sums need no more than a few points to a tick, so a long test's memory all but stops.
-        if len(self._times) > MOST_TICKS and time - self._times[-3] < self.tick / 16:
-            del self._times[-2], self._lever_area[-2], self._pv_area[-2]
 
-    def forecast(self, longest_delay: float) -> Forecast:
-        tick = self.tick
-        lever, pv = self._binned(tick)
-        count = len(pv)
-        horizon = min(LENGTH - count, max(40, 3 * count // 2))
-        recent = min(3, count)
-        delays = max(1, min(count - 1, int(longest_delay / tick) + 1))
-        models, troubled = self._explained(np.append(lever, self._level), pv, delays)
-        responses = models.responses(count + horizon)
-        self._known = (np.arange(count + horizon, dtype=np.float64) * tick, responses[0])
-        paths = responses @ convolver(models.moves, count + horizon, count - recent)
-        # Whatever the models miss is taken to stay as it is now.
-        missed = np.mean(pv[-recent:] - paths[:, :recent], axis=1, keepdims=True)
-        held = paths[:, recent:] + missed
-        step, delay = responses[:, :horizon], models.lag * tick
-        return Forecast(tick, self._level, held, step, delay, models.play, troubled)
+def _explain(
+    snapshot: Snapshot, offsets: Floats, pv: Floats, probe: float
+) -> tuple[Ensemble, bool]:
+    """Fit the PV by the input alone or, where that does badly, with backlash or a load too.
 
-    def _explained(self, lever: Floats, pv: Floats, delays: int) -> tuple[Ensemble, bool]:
-        """By the lever alone; or, where that does badly, with play in the valve or a load."""
-        variance = self._noise**2 * self._sample_time / self.tick
-        fitted = partial(Ensemble.fitted, pv=pv, delays=delays, variance=variance)
-        plain = fitted(np.diff(lever, prepend=0.0))
-        self._probe = self._probe or float(np.abs(lever).max())
-        tolerable = UNEXPLAINED * variance + (COARSENESS * np.ptp(pv)) ** 2
-        if self._known is None or plain.misfit < tolerable * len(pv):
-            return plain, False
-        # The probe got through, so the play is less than that was.
-        plays = (share * self._probe for share in PLAYS)
-        loose = (replace(fitted(with_play(lever, play)), play=play) for play in plays)
-        best = min(loose, key=lambda models: models.misfit)
-        best = best if best.misfit < BETTER * plain.misfit else plain
-        # A load bends the new fit out of shape, so it is looked for with the last one.
-        step = np.interp(self.tick * np.arange(len(pv)), *self._known)
-        moves, misfit = with_load(plain.moves, pv, step)
-        if misfit > 2 * best.misfit:
-            return best, True
-        loaded = fitted(moves)
-        return loaded if loaded.misfit < MUCH_BETTER * best.misfit else best, True
+    Returns the models, and whether the input alone did badly.
+    """
+    tick, memory = snapshot.history.tick, snapshot.memory
+    delays = max(1, min(len(pv) - 1, int(max(snapshot.durations) / tick) + 1))
+    variance = snapshot.noise**2 * snapshot.sample_time / tick
+    fitter = Fitter(pv, delays)
+    ensemble = partial(Ensemble.of, variance=variance)
+    plain = fitter.fit(np.diff(offsets, prepend=0.0))
+    tolerable = UNEXPLAINED * variance + (COARSENESS * np.ptp(pv)) ** 2
+    if memory is None or plain.misfit < tolerable * len(pv):
+        return ensemble(plain), False
+    # The probe moved the PV, so the backlash is smaller than the probe.
+    backlashes = (share * probe for share in BACKLASHES)
+    loose = (fitter.fit(with_play(offsets, backlash), backlash) for backlash in backlashes)
+    best = min(loose, key=lambda fit: fit.misfit)
+    best = best if best.misfit < BETTER * plain.misfit else plain
+    # A load distorts the new fit, so it is looked for with the previous one.
+    moves, misfit = with_load(plain.moves, pv, _remembered_step(memory, tick, len(pv)))
+    if misfit > 2 * best.misfit:
+        return ensemble(best), True
+    loaded = fitter.fit(moves)
+    return ensemble(loaded if loaded.misfit < MUCH_BETTER * best.misfit else best), True
 
-    def _binned(self, tick: float) -> tuple[Floats, Floats]:
-        times = np.array(self._times)
-        count = max(1, round((times[-1] - times[0]) / tick))
-        edges = times[-1] - tick * np.arange(count, -1, -1)
-        lever, pv = (
-            np.diff(np.interp(edges, times, np.array(area))) / tick
-            for area in (self._lever_area, self._pv_area)
-        )
-        return lever, pv
+
+def _remembered_step(memory: Memory, tick: float, count: int) -> Floats:
+    """The previous best step response, at `count` ticks of the present length."""
+    times = memory.tick * np.arange(memory.lag, memory.length)
+    response = memory.gain * step_responses()[memory.shape, : len(times)]
+    return np.asarray(np.interp(tick * np.arange(count), times, response, left=0.0))
