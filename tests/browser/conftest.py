@@ -6,10 +6,14 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.browser.panel import Panel
-from tests.hil.harness import PATIENCE
+from edgetune_sim.client import Simulator
+from tests.browser.panel import PLANT, Panel
+from tests.hil.harness import PATIENCE, ServiceProcess
 
 expect.set_options(timeout=1000 * PATIENCE)
+
+# Its test lasts long enough to be looked at and aborted, however busy the machine.
+SLOW = {"name": "SLOW", "den": [200, 1], "delay": 60, "initial": {"kc": 0.2, "ti": 20}}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -26,6 +30,21 @@ def chromium():
 def browser(chromium):
     with sync_playwright() as playwright:
         yield playwright.chromium.launch(executable_path=chromium)
+
+
+@pytest.fixture(scope="module")
+def sim():
+    loops = [PLANT | {"name": "TIC"}, PLANT | SLOW | {"max_duration": 3600}]
+    with Simulator({"plcs": {"plc": {"protocol": "modbus", "loops": loops}}}) as sim:
+        yield sim
+
+
+@pytest.fixture(scope="module")
+def service(sim, tmp_path_factory):
+    tables = sim.config()
+    tables["loops"]["TIC"]["probation"] = 600
+    with ServiceProcess(tmp_path_factory.mktemp("service"), tables) as service:
+        yield service
 
 
 @pytest.fixture

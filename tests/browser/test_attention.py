@@ -3,27 +3,9 @@
 import pytest
 from playwright.sync_api import expect
 
-from edgetune_sim.client import Simulator
-from tests.browser.panel import PLANT
-from tests.hil.harness import ServiceProcess, wait_for
+from tests.hil.harness import wait_for
 
-SLOW = {"name": "SLOW", "den": [200, 1], "delay": 60, "initial": {"kc": 0.2, "ti": 20}}
 PROMISE = "return by themselves"
-
-
-@pytest.fixture(scope="module")
-def sim():
-    loops = [PLANT | {"name": "TIC"}, PLANT | SLOW | {"max_duration": 3600}]
-    with Simulator({"plcs": {"plc": {"protocol": "modbus", "loops": loops}}}) as sim:
-        yield sim
-
-
-@pytest.fixture(scope="module")
-def service(sim, tmp_path_factory):
-    tables = sim.config()
-    tables["loops"]["TIC"]["probation"] = 600
-    with ServiceProcess(tmp_path_factory.mktemp("service"), tables) as service:
-        yield service
 
 
 def test_acknowledging_says_what_it_gives_up_and_can_keep_trying(panel, sim, service):

@@ -5,27 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from edgetune_sim.client import Simulator
-from tests.browser.panel import PLANT
-from tests.hil.harness import ServiceProcess, wait_for
-
-# Its test lasts long enough to be looked at and aborted, however busy the machine.
-SLOW = {"name": "SLOW", "den": [200, 1], "delay": 60, "initial": {"kc": 0.2, "ti": 20}}
-
-
-@pytest.fixture(scope="module")
-def sim():
-    loops = [PLANT | {"name": "TIC"}, PLANT | SLOW | {"max_duration": 3600}]
-    with Simulator({"plcs": {"plc": {"protocol": "modbus", "loops": loops}}}) as sim:
-        yield sim
-
-
-@pytest.fixture(scope="module")
-def service(sim, tmp_path_factory):
-    tables = sim.config()
-    tables["loops"]["TIC"]["probation"] = 600
-    with ServiceProcess(tmp_path_factory.mktemp("service"), tables) as service:
-        yield service
+from tests.hil.harness import wait_for
 
 
 @pytest.fixture
