@@ -8,7 +8,7 @@ import pytest
 from edgetune.experiments.protocol import Kind
 from edgetune.plc.controllers.profile import load_profiles
 from edgetune.plc.links.datatypes import DataType
-from edgetune.plc.links.link import Outcome, Reading, Receipt
+from edgetune.plc.links.link import Capabilities, Outcome, Reading, Receipt
 from edgetune.plc.links.opcua.tag import OpcUaTag
 from edgetune.service.commissioning import check
 from edgetune.service.documents import State
@@ -41,6 +41,8 @@ class Plant(Wiring):
         super().__init__(pair.spec(sign, noise=0.05, **block_keys))
         self.protocol, self.table = pair.protocol, pair.loop_table(self.spec)
         self.table["probation"] = 30
+        batched = pair.protocol != "modbus"
+        self.capabilities = Capabilities(batched_reads=batched, batched_writes=batched)
 
     def tag(self, spec):
         return parse_tag(self.pair.word_order, spec)
