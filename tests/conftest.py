@@ -5,6 +5,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from hypothesis import HealthCheck, settings
 
+pytest_plugins = ["pytester", "tests.leaks"]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
