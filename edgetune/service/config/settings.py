@@ -69,8 +69,10 @@ class ServiceSettings(Table):
     four_eyes: Flag = False
     proposal_lifetime: Annotated[Positive, Field(le=366 * 86_400)] = 86_400  # seconds
     sample_retention_days: Annotated[Positive, Field(le=36_500)] | None = None
-    max_jobs: Annotated[int, Field(strict=True, ge=1)] = 128
-    max_sample_rate: Positive = 1280  # samples a second, of all tests and probations together
+    max_jobs: Annotated[int, Field(strict=True, ge=1)] | None = None
+    max_sample_rate: Positive | None = (
+        None  # samples per second, of all tests and probations together
+    )
     webhook: Annotated[str, AfterValidator(_web_address)] | None = Field(None, repr=False)
     rule_dirs: tuple[Path, ...] = ()
     profile_dirs: tuple[Path, ...] = ()

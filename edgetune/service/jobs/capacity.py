@@ -10,11 +10,11 @@ def overload(
     candidate: LoopSupervisor, supervisors: Collection[LoopSupervisor], settings: ServiceSettings
 ) -> str | None:
     tests = [each for each in supervisors if each.is_tested or each.analysis]
-    if len(tests) >= settings.max_jobs:
+    if len(tests) >= (settings.max_jobs or 1e9):
         return f"{len(tests)} tests are running, which is service.max_jobs"
     sampled = [each for each in supervisors if each is candidate or each.task or each.reserved]
     rate = round(sum(1 / each.loop.settings.sample_time for each in sampled), 3)
-    if rate > settings.max_sample_rate:
+    if rate > (settings.max_sample_rate or 1e9):
         return (
             f"with this test {rate:g} samples a second would be due, and "
             f"service.max_sample_rate is {settings.max_sample_rate:g}"

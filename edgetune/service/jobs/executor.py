@@ -10,7 +10,6 @@ Invariants:
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
-from typing import Any, cast
 
 from edgetune.control.model import Estimate
 from edgetune.control.record import Sample
@@ -123,7 +122,7 @@ class ExperimentExecutor:
         self, experiment: Experiment, news: Observation | Result, events: Subscription[Forecast]
     ) -> Command | None:
         """The experiment's next command; None while it waits for a forecast."""
-        while isinstance(step := cast(Any, experiment).send(news), Request):
+        while isinstance(step := experiment.send(news), Request):
             self._drop_forecast()
             forecast = self._forecast = self._forecaster.submit(step.work)
             if not forecast.done():
@@ -131,7 +130,7 @@ class ExperimentExecutor:
                 forecast.add_done_callback(events.put)
                 return None
             news = self._result_of(forecast)
-        return cast(Command, step)
+        return step
 
     def _result_of(self, forecast: Forecast) -> Result:
         self._forecast = self._awaited_since = None

@@ -1,7 +1,7 @@
 """The service under load, beside bare clients. Prints a Markdown table; see docs/scale.md.
 
 python -m tests.benchmarks.scale                 every part
-python -m tests.benchmarks.scale load capacity   some of them
+python -m tests.benchmarks.scale load --tests 100   one of them, at another size
 """
 
 import argparse
@@ -19,6 +19,7 @@ from tests.benchmarks.scale.measuring import say
 
 PARTS = {
     "load": load.full_load,
+    "one-core": load.on_one_core,
     "capacity": load.past_capacity,
     "idle": idle.idle_loops,
     "endurance": endurance.long_runs,
@@ -31,6 +32,7 @@ def main():
     parser = argparse.ArgumentParser(prog="python -m tests.benchmarks.scale", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
     parser.add_argument("--quick", action="store_true", help="short runs, to try a change")
+    parser.add_argument("--tests", type=int, default=200, help="at once, in load and one-core")
     arguments = parser.parse_args()
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"there is no part {min(unknown)!r}")
@@ -39,7 +41,7 @@ def main():
     print("| Measure | Target | Measured | Holds |\n|---|---|---|---|")
     for name in arguments.parts or PARTS:
         say(f"{time.monotonic() - began:.0f} s: {name}...")
-        for row in PARTS[name](arguments.quick):
+        for row in PARTS[name](arguments):
             print(f"| {' | '.join(row[:3])} | {VERDICTS[row.holds]} |", flush=True)
             missed |= row.holds is False
     print(

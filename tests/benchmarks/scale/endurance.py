@@ -116,8 +116,9 @@ def _run(part, quick):
         return run_in_virtual_time(part(Path(folder), quick))
 
 
-def long_runs(quick):
+def long_runs(options):
     """Side by side, each in a fresh process: neither is timed."""
+    quick = options.quick
     with ProcessPoolExecutor(
         2, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:

@@ -44,7 +44,8 @@ def standing_by(tables, count, seconds):
     }
 
 
-def idle_loops(quick):
+def idle_loops(options):
+    quick = options.quick
     few, many = COUNTS
     with Simulator(plant(many, sample_time=1.0)) as sim:
         tables = sim.config()
@@ -60,7 +61,9 @@ def idle_loops(quick):
     return rows
 
 
-def help_text(quick):
+def help_text(options):
+    quick = options.quick
+
     def once():
         began = time.monotonic()
         subprocess.run(

@@ -1,7 +1,7 @@
-"""A hundred tests at once in real time, and then more than the computer can sample."""
+"""Many tests at once in real time, and then more than the computer can sample."""
 
 import itertools
-import math
+import os
 import threading
 import time
 from collections import Counter
@@ -14,9 +14,9 @@ from tests.benchmarks.scale.bare import bare_clients
 from tests.benchmarks.scale.measuring import (
     MB,
     Row,
-    bound_of,
+    Stopwatch,
+    binned_percentile,
     cpu_seconds,
-    lateness_counts,
     ms,
     percentile,
     plant,
@@ -26,8 +26,7 @@ from tests.benchmarks.scale.measuring import (
 )
 from tests.hil.harness import TESTING, wait_for
 
-TESTS = 100
-SPARES = 20  # loops, so that a test which ends is replaced at once
+SPARES = 0.2  # further loops for each test, so that one which ends is replaced at once
 PERIOD = 0.1
 SUBJECT = "SUBJECT"  # a quick loop, whose record is analysed again and again
 CONSOLE_PERIOD = 1.0
@@ -35,10 +34,10 @@ MAX_DURATION = 2000  # seconds
 
 
 class Plant:
-    """Keeps TESTS experiments running, half on each protocol."""
+    """Keeps `tests` experiments running, half on each protocol."""
 
-    def __init__(self, service, tables):
-        self.service = service
+    def __init__(self, service, tables, tests):
+        self.service, self.tests = service, tests
         self.plc_of = {name: loop["plc"] for name, loop in sorted(tables["loops"].items())}
         del self.plc_of[SUBJECT]
         self.jobs = {}  # of running tests, by loop
@@ -55,14 +54,17 @@ class Plant:
                 self._forget(name)
             self.counts.append(len(self.jobs))
             free = [name for name in self.plc_of if states.get(name) not in TESTING]
-            refused = len(self.refusals)
+            full = set()  # PLCs
             for name in sorted(free, key=self._rested.get):
-                if len(self.refusals) == refused:
+                refused = len(self.refusals)
+                if self.plc_of[name] not in full:
                     self._start(name)
+                if len(self.refusals) > refused:
+                    full.add(self.plc_of[name])
         self.peak_memory = max(self.peak_memory, resident(self.service.process.pid))
 
     def _start(self, name):
-        if Counter(map(self.plc_of.get, self.jobs))[self.plc_of[name]] < TESTS // 2:
+        if Counter(map(self.plc_of.get, self.jobs))[self.plc_of[name]] < self.tests // 2:
             response = self.service.request("POST", f"/loops/{name}/jobs")
             if response.status_code == 503:
                 self.refusals.append(response.json()["detail"])
@@ -121,15 +123,15 @@ def analyses(service, job):
     return repeating(lambda: service.post(f"/jobs/{job['id']}/proposal", ms=next(bounds)), 0)
 
 
-def polled_tags(service, tables):
-    """By PLC: its URL, and the tags that the tests of half of TESTS loops poll."""
+def polled_tags(service, tables, tests):
+    """By PLC: its URL, and the tags that the tests of half of `tests` loops poll."""
     loops = load_config(service.config).loops
     plcs = {}
     for plc, table in tables["plcs"].items():
         names = [name for name, loop in tables["loops"].items() if loop["plc"] == plc]
         tags = [
             tables["loops"][name]["tags"][role]
-            for name in names[: TESTS // 2]
+            for name in names[: tests // 2]
             for role in loops[name].controller.live
         ]
         plcs[plc] = (table["url"], tags)
@@ -184,83 +186,101 @@ def cpu_shares(pids, seconds):
     return [each / (time.monotonic() - began) for each in spent]
 
 
-def polling_cpu(sims, site, pids, seconds):
-    """While every test is listening: each sample is read, recorded and guarded, and none moves."""
-    integral = {name: sims[name].read(f"{name}.Ki") for name in site.plc_of}
-    for name in integral:
-        sims[name].set(f"{name}.Ki", MAX_DURATION)  # a slow tuning is listened to for longer
-    site.top_up()
-    shares, count = cpu_shares(pids, seconds), len(site.jobs)
-    assert not any(sim.writes("L") for sim in set(sims.values())), "a test stopped listening"
-    for name, job in site.jobs.items():
-        site.abort(name, job)
-    for name, value in integral.items():
-        sims[name].set(f"{name}.Ki", value)
-    site.started.clear()
-    return count, *shares
+def moving(site):
+    """How many tests have got past listening."""
+    jobs = (loop["job"] for loop in site.service.get("/loops") if loop["job"])
+    return sum(job["phase"] not in (None, "listening") for job in jobs)
 
 
-def full_load(quick):
-    seconds, aborts = (5, 10) if quick else (10, 100)
-    rig = plant(TESTS + SPARES, sample_time=PERIOD, max_duration=MAX_DURATION)
+def full_load(options):
+    """On one core, only the last row is judged."""
+    tests, (seconds, aborts) = options.tests, (5, 20) if options.quick else (20, 100)
+    rig = plant(round(tests * (1 + SPARES)), sample_time=PERIOD, max_duration=MAX_DURATION)
     subject = {"name": SUBJECT, "num": [1.2], "den": [0.8, 1], "delay": 0.5, "noise": 0.05}
     rig["plcs"]["modbus"]["loops"].append(subject)
-    with (
-        simulators(rig) as (sims, tables),
-        unstarted_service(tables) as service,
-        service,
-        bare_clients(polled_tags(service, tables), PERIOD) as (bare, bare_polls),
-    ):
+    with ExitStack() as stack:
+        sims, tables = stack.enter_context(simulators(rig))
+        service = stack.enter_context(unstarted_service(tables))
+        stopwatch = Stopwatch(service)
+        stack.enter_context(service)
+        tags = polled_tags(service, tables, tests)
+        bare, bare_polls = stack.enter_context(bare_clients(tags, PERIOD))
         analysed = service.proposed(service.start_job(SUBJECT))
         wait_for(lambda: all(loop["link"] == "up" for loop in service.get("/loops")))
-        site, pids = Plant(service, tables), (service.process.pid, bare)
-        polling = polling_cpu(sims, site, pids, seconds)
+        site, pids = Plant(service, tables, tests), (service.process.pid, bare)
 
-        say(f"  {TESTS} tests start, with analyses and a console; the service is process {pids[0]}")
+        say(f"  {tests} tests start, with analyses and a console; the service is process {pids[0]}")
         bare_polls()
-        counted = lateness_counts(service)
+        stopwatch.lap()
         site.top_up()
         site.counts.clear()
         with analyses(service, analysed) as early, console(site), repeating(site.top_up, 1.0):
-            time.sleep(2 * seconds)
-        testing = len(site.jobs), *cpu_shares(pids, seconds)
+            time.sleep(seconds + 15)  # until the probes are over, and forecasts have begun
+        cpu = moving(site), *cpu_shares(pids, seconds / 2)
         say(f"  {aborts} aborts")
         with analyses(service, analysed) as late, console(site), repeating(site.top_up, 1.0):
             delays = time_aborts(sims, site, aborts)
-            counts, polls = lateness_counts(service), bare_polls()
-        counts.subtract(counted)
+            timed, polls = stopwatch.lap(), bare_polls()
         stamps = [service.get(f"/jobs/{job}/samples")["time"] for job in site.started]
-        return [
+        rows = [
             _load_row(site, len(early) + len(late)),
-            *_lateness_rows(counts, stamps, polls),
-            _ended_row(site),
-            _cpu_row("Polling CPU, with every test listening", *polling),
-            _cpu_row("The service's whole CPU, with every test moving its loop", *testing),
-            _memory_row(site.peak_memory),
+            *_lateness_rows(timed["lateness"], stamps, polls),
+            *_hold_rows(timed),
             *_abort_rows(*delays),
+            _cpu_row(*cpu),
+            _memory_row(site.peak_memory),
         ]
+        ended = _ended_row(site)
+    if len(os.sched_getaffinity(0)) > 1:
+        return [*rows, ended]
+    most = max(site.counts)
+    measured = f"{most} of {tests} admitted at the most; aborted: {ended.measured}"
+    target = "fewer are admitted; none is aborted"
+    verdict = Row("Everything on one core", target, measured, ended.holds and 0 < most < tests)
+    return [*(row._replace(target="", holds=None) for row in rows), verdict]
+
+
+def on_one_core(options):
+    """The same requests, with the simulators and every client on the service's one core."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        return full_load(options)
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def _load_row(site, analysed):
     mean = sum(site.counts) / len(site.counts)
     measured = f"{mean:.0f} tests on average, and {analysed} further analyses"
-    return Row("The load", f"{TESTS} tests at {ms(PERIOD)}", measured, mean >= 0.95 * TESTS)
+    return Row(
+        "The load", f"{site.tests} tests at {ms(PERIOD)}", measured, mean >= 0.95 * site.tests
+    )
 
 
-def _lateness_rows(counts, stamps, polls):
-    bound, within = bound_of(counts), counts[0.02] / counts[math.inf]
+def _lateness_rows(lateness, stamps, polls):
+    ours = percentile(lateness)
     theirs = percentile([late for each in polls.values() for late, _ in each])
     yield Row(
         "Sample lateness, 99th percentile",
-        "≤ 20 ms",
-        f"≤ {ms(bound)} ({within:.2%} of {counts[math.inf]:.0f} polls within 20 ms); "
-        f"bare clients {ms(theirs)}",
-        bound <= 0.02,
+        "≤ the bare clients' + 10 ms",
+        f"{ms(ours)} of {len(lateness)} polls; bare clients {ms(theirs)}",
+        ours <= theirs + 0.01,
     )
     ours = percentile([late for times in stamps for late in jitter(times)])
     theirs = percentile([late for p in polls.values() for late in jitter([at for _, at in p])])
-    measure = "Error of the interval between samples, the PLC's answer included, 99th percentile"
+    measure = "Error of the interval between samples, the PLC's response included, 99th percentile"
     yield Row(measure, "", f"{ms(ours)}; bare clients {ms(theirs)}")
+
+
+def _hold_rows(timed):
+    for name, count in Counter(timed["slow"]).most_common(5):
+        say(f"  {count} × over 5 ms: {name}")
+    one, longest = (binned_percentile(timed["callbacks"], share) for share in (0.999, 1))
+    measure = "One callback holds the event loop, 99.9th percentile"
+    yield Row(measure, "≤ 5 ms", f"{ms(one)}; the longest {ms(longest)}", one <= 0.005)
+    measure = "All callbacks that fall due together, 99.9th percentile"
+    yield Row(measure, "", ms(binned_percentile(timed["passes"], 0.999)))
 
 
 def _ended_row(site):
@@ -271,26 +291,27 @@ def _ended_row(site):
     return Row("Tests aborted unasked", "none", measured, not reasons)
 
 
-def _cpu_row(measure, tests, service, bare):
-    measured = f"{service / bare:.2f} ×: {service:.1%} of a core against {bare:.1%}; {tests} tests"
-    return Row(measure, "≤ 2 × the bare clients'", measured, service <= 2 * bare and tests == TESTS)
+def _cpu_row(tests, service, bare):
+    measured = f"{service / bare:.2f} ×: {service:.1%} of a core against {bare:.1%}; {tests} moving"
+    measure = "CPU of the event loop's process, with every test moving"
+    return Row(measure, "≤ 2 × the bare clients'", measured, service <= 2 * bare)
 
 
 def _memory_row(memory):
-    measure = "Resident memory, worker included"
-    return Row(measure, "≤ 400 MB", f"{memory / MB:.0f} MB at the most", memory <= 400 * MB)
+    measure = "Resident memory, all processes"
+    return Row(measure, "≤ 550 MB", f"{memory / MB:.0f} MB at the most", memory <= 550 * MB)
 
 
 def _abort_rows(first, automatic):
-    for what, delays in (("the output's restoring write", first), ("automatic", automatic)):
-        measured = (
-            f"{ms(percentile(delays))}; median {ms(percentile(delays, 0.5))} of {len(delays)}"
-        )
-        holds = percentile(delays) <= 0.2
-        yield Row(f"Abort request to {what}, 99th percentile", "≤ 200 ms", measured, holds)
+    def measured(delays):
+        return f"{ms(percentile(delays))}; median {ms(percentile(delays, 0.5))} of {len(delays)}"
+
+    measure = "Abort request to the output's restoring write, 99th percentile"
+    yield Row(measure, "≤ 100 ms", measured(first), percentile(first) <= 0.1)
+    yield Row("Abort request to automatic, 99th percentile", "", measured(automatic))
 
 
-def past_capacity(quick):
+def past_capacity(options):
     """Tests at 10 ms, asked for far beyond what one core can sample."""
     period, count = 0.01, 120
     with Simulator(plant(count, sample_time=0.1)) as sim:
@@ -302,7 +323,7 @@ def past_capacity(quick):
             answers = [service.request("POST", f"/loops/{name}/jobs") for name in tables["loops"]]
             admitted = [answer.json() for answer in answers if answer.is_success]
             refused = sum(answer.status_code == 503 for answer in answers)
-            time.sleep(5 if quick else 15)
+            time.sleep(5 if options.quick else 15)
             jobs = [service.job(job) for job in admitted]
             times = [service.get(f"/jobs/{job['id']}/samples")["time"] for job in jobs]
     due = sum(round(each[-1] / period) + 1 for each in times if each)

@@ -1,17 +1,20 @@
 """What every part of the benchmark needs: a plant of any size, and instruments."""
 
+import bisect
+import itertools
+import json
 import math
+import signal
 import sys
-from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import psutil
-from prometheus_client.parser import text_string_to_metric_families
 
-from tests.hil.harness import ServiceProcess
+from tests.benchmarks.scale import instrumented
+from tests.hil.harness import ServiceProcess, wait_for
 
 MB = 1e6
 PROTOCOLS = ("opcua", "modbus")
@@ -75,19 +78,25 @@ def resident(pid):
     return sum(each.memory_info().rss for each in [process, *process.children(recursive=True)])
 
 
-def lateness_counts(service):
-    """The service's own histogram: how many polls began within each bound of their schedule."""
-    headers = {"Authorization": f"Bearer {service.tokens['viewer']}"}
-    counts = Counter()
-    for family in text_string_to_metric_families(
-        service.http.get("/metrics", headers=headers).text
-    ):
-        for sample in family.samples:
-            if sample.name == "edgetune_sample_lateness_seconds_bucket":
-                counts[float(sample.labels["le"])] += sample.value
-    return counts
+class Stopwatch:
+    """What tests.benchmarks.scale.instrumented has timed inside a service."""
+
+    def __init__(self, service):
+        """Call it before the service starts."""
+        self._service, self._file = service, service.folder / "timed.json"
+        service.command[2:3] = [instrumented.__name__, str(self._file)]
+
+    def lap(self):
+        """All since the last lap."""
+        self._file.unlink(missing_ok=True)
+        self._service.process.send_signal(signal.SIGUSR1)
+        wait_for(self._file.exists, "the service's timings")
+        return json.loads(self._file.read_text(encoding="utf-8"))
 
 
-def bound_of(counts, share=0.99):
-    """The lowest of a histogram's bounds that holds `share` of it."""
-    return min(bound for bound, count in counts.items() if count >= share * counts[math.inf])
+def binned_percentile(counts, share):
+    """In seconds: the upper edge of the bin that holds it."""
+    bins = sorted((int(number), count) for number, count in counts.items())
+    totals = list(itertools.accumulate(count for _, count in bins))
+    number, _ = bins[bisect.bisect_left(totals, share * totals[-1])]
+    return (number + 1) * instrumented.BIN
