@@ -43,9 +43,11 @@ class ServiceProcess:
     def __exit__(self, *_):
         self.stop()
 
-    def start(self):
+    def start(self, stdin=subprocess.DEVNULL, **options):
         with self.log.open("wb") as log:
-            self.process = subprocess.Popen(self.command, stdin=subprocess.DEVNULL, stderr=log)
+            self.process = subprocess.Popen(
+                self.command, stdin=stdin, stdout=log, stderr=log, **options
+            )
         try:
             self.url = wait_for(self._address, "the service to listen")
         except BaseException:

@@ -43,9 +43,9 @@ def canned(tuning=(0.8, 1.5, 0.0), **changes):
 
 
 @asynccontextmanager
-async def serving(config, database, worker=None):
+async def serving(config, database, worker=None, forecaster=None):
     """One run of the service, which closes `database` when it ends."""
-    service = Service(config, database, worker or InlineWorker())
+    service = Service(config, database, worker or InlineWorker(), forecaster=forecaster)
     try:
         await service.open()
         yield Bench(service)
@@ -105,9 +105,10 @@ class Site:
         self.settings = ServiceSettings(**service)
         self.endpoint = Endpoint(self.plc)
 
-    def running(self, worker=None):
+    def running(self, worker=None, forecaster=None):
         config = config_for(self.endpoint, self.tables)
-        return serving(replace(config, service=self.settings), Database(self.folder), worker)
+        config = replace(config, service=self.settings)
+        return serving(config, Database(self.folder), worker, forecaster)
 
     async def until(self, condition):
         """Wait for a scan that meets the condition."""

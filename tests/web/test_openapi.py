@@ -1,13 +1,11 @@
 """The OpenAPI document: every body is typed, and has an example that is of that type."""
 
 import json
-from types import SimpleNamespace
 from typing import get_args, get_type_hints
 
 import pytest
 from pydantic import TypeAdapter
 
-from edgetune.service.config.settings import ServiceSettings
 from edgetune.service.documents import Job
 from edgetune.web import administration, health, jobs, loops, profiles, rules, uploads
 from edgetune.web.app import create_app
@@ -18,8 +16,7 @@ ROUTES = (administration, health, jobs, loops, profiles, rules, uploads)
 
 @pytest.fixture(scope="module")
 def api():
-    service = SimpleNamespace(config=SimpleNamespace(service=ServiceSettings()))
-    return create_app(service, authenticator=None).openapi()
+    return create_app(service=None, authenticator=None).openapi()
 
 
 def operations(api):
