@@ -128,7 +128,7 @@ class Guard:
             return
         low, high = self._limits.pv
         # The extrapolation ends between these two, so most trends need no more arithmetic.
-        if low <= pv + LOOK_AHEAD * (pv - pvs[-2]) <= high and low <= pvs[-3] <= high:
+        if low <= pv + LOOK_AHEAD * (pv - pvs[-2]) <= high and low <= pvs[-2] <= high:
             return
         moves = [after - before for before, after in pairwise(pvs)]
         pace = min(moves, key=abs)
