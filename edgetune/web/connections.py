@@ -59,7 +59,7 @@ class Connection:
         self.since = now()  # of its last request or response
         self.closing = False
         self.closed = asyncio.Event()
-        self._state: dict[str, Any] = {}  # of the latest request, where the door puts the user
+        self._state: dict[str, Any] = {}  # of the latest request, where AuthMiddleware puts the user
         self._requests = self._waits = 0
         self._idle = asyncio.get_running_loop().call_later(HEADER_TIMEOUT, self.close)
 

@@ -42,7 +42,7 @@ class Start(TuningOptions):
 
 
 class Recompute(TuningOptions):
-    """Wishes that are left out stay as they were."""
+    """Options that are left out stay as they were."""
 
     model_config = ConfigDict(
         extra="forbid", json_schema_extra={"examples": [{"controller": "pid", "ms": 1.3}]}

@@ -1,4 +1,4 @@
-"""A station's link over real sockets: when it counts as up, what it survives, and deadlines."""
+"""A PLC's link over real sockets: when it counts as up, what it survives, and deadlines."""
 
 import asyncio
 from contextlib import asynccontextmanager

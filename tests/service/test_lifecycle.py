@@ -1,4 +1,4 @@
-"""The table of job states: that it is whole, that nothing goes round it, and that the docs show it."""
+"""The table of job states: it is whole, nothing goes round it, and the docs show it."""
 
 from contextlib import closing
 from pathlib import Path
@@ -77,7 +77,8 @@ def table_rows():
         for target in dict.fromkeys(rows.values()):
             sources = [stage for stage in Stage if rows.get(stage) is target]
             text = "any" if event in FROM_ANY_STAGE else ", ".join(sources)
-            yield f"| `{event.name}` | {text.replace(', '.join(FLAGGED), 'any flagged')} | {target} |"
+            text = text.replace(", ".join(FLAGGED), "any flagged")
+            yield f"| `{event.name}` | {text} | {target} |"
 
 
 def test_the_docs_show_the_table():

@@ -14,7 +14,7 @@ STOPPING = "the service is stopping"
 
 
 class Stopped(Exception):
-    """An activity was told to stop. The message says by whom or what."""
+    """A job's task was told to stop. The message says by whom or what."""
 
 
 FORESEEN = (Trip, NotReady, Stopped, WriteFailed, Unusable, ServiceError)

@@ -1,4 +1,4 @@
-"""Turning findings into a proposal: the target's own values, and a digest that names them."""
+"""Turning an analysis into a proposal: the target's own values, and a digest that names them."""
 
 import hashlib
 import math

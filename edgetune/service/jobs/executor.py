@@ -115,7 +115,7 @@ class ExperimentExecutor:
                 self._ask_for_estimate()
             trusted |= await self._take(command)
             if trusted and not events.has_newer_poll:
-                await self._obey(self._guard.permit(command), start)
+                await self._obey(self._guard.permit(command, last - start), start)
                 self._guard.sent(now() - start)
 
     def _ask(

@@ -137,7 +137,7 @@ def _shortened(trend: Trend) -> Trend:
     return replace(trend, record=replace(part(whole, slice(0, None, stride)), op=op))
 
 
-def taped(record: Record) -> bytes:
+def as_stored_samples(record: Record) -> bytes:
     """A record as the store keeps a job's samples."""
     rows = np.empty((len(record.time), samples.PHASE + 1), "<f8")
     rows[:, samples.TIME], rows[:, samples.PV], rows[:, samples.OP] = (

@@ -193,7 +193,7 @@ class Uploads:
             job,
             Event.RECORDED,
             audited(job.started_by, "job.uploaded", job, file=source.name, columns=source.columns),
-            partial(samples.save, job=job.id, first=0, raw=upload_preview.taped(case.record)),
+            partial(samples.save, job=job.id, first=0, raw=upload_preview.as_stored_samples(case.record)),
             site=case.site,
             source=source,
             basis=basis.replace(op_lead=case.record.op_lead),
@@ -212,7 +212,7 @@ class Uploads:
 
     def _find(self, upload_id: str) -> _Spooled:
         if upload_id not in self._kept:
-            raise NotFound(f"there is no upload {upload_id!r}, or it has lapsed; send it again")
+            raise NotFound(f"there is no upload {upload_id!r}, or it has expired; send it again")
         return self._kept[upload_id]
 
     async def _forget(self, upload: _Spooled) -> None:
