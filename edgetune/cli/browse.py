@@ -67,10 +67,10 @@ def _by_url(url: str, config: Path | None) -> tuple["OpcUaEndpoint", Mapping[str
 
 
 def _configured(name: str, config: Path | None) -> tuple["OpcUaEndpoint", Mapping[str, "Profile"]]:
-    """Reads no loop's table: browsing is how those come to be written."""
+    """The named PLC and the site's profiles. Loop tables are not read: they may be unfinished."""
     from edgetune.plc.config_issues import ConfigError
     from edgetune.plc.controllers.profile import load_profiles
-    from edgetune.plc.links.endpoints import parse_endpoint
+    from edgetune.plc.links.endpoints import DRIVERS, parse_endpoint
     from edgetune.plc.links.opcua.endpoint import OpcUaEndpoint
     from edgetune.service.config.loader import load_service_settings
     from edgetune.service.config.toml_file import read_document
@@ -90,7 +90,8 @@ def _configured(name: str, config: Path | None) -> tuple["OpcUaEndpoint", Mappin
     except ConfigError as error:
         raise ConfigError(fault.under(f"plcs.{name}") for fault in error.faults) from None
     if not isinstance(endpoint, OpcUaEndpoint):
-        fail(f"{name} speaks Modbus; only OPC UA servers can list their tags")
+        title = DRIVERS[endpoint.url.partition("://")[0]].title
+        fail(f"{name} speaks {title}; only OPC UA servers can list their tags")
     return endpoint, load_profiles(service.profile_dirs)
 
 

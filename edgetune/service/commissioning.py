@@ -13,8 +13,6 @@ from edgetune.plc.config_issues import ConfigIssue
 from edgetune.plc.controllers.interface import Mode, Plan, Unusable, Write
 from edgetune.plc.links.datatypes import DataType
 from edgetune.plc.links.link import Link, LinkDown, Tag
-from edgetune.plc.links.modbus.tag import ModbusTag
-from edgetune.plc.links.opcua.tag import OpcUaTag
 from edgetune.service.acquisition.cache_signs import RefreshRate
 from edgetune.service.acquisition.connection import PlcConnection, Poll
 from edgetune.service.acquisition.loop_io import LoopIO
@@ -34,7 +32,7 @@ LEAST_POLLS = 3
 
 @dataclass
 class LoopReport:
-    """Signals are in their engineering units. Faults must be mended; notes are for knowing."""
+    """Signals are in their engineering units. Faults must be corrected; notes only inform."""
 
     values: dict[str, float | None] = field(default_factory=dict)
     mode: Mode | None = None
@@ -98,7 +96,7 @@ async def _inspect(io: LoopIO, link: Link, report: LoopReport) -> None:
             problems = [poll.faults[role]]
         else:
             problems = [
-                *_wrong_type(role, tag, await _type_of(link, tag), role in written - whole),
+                *_wrong_type(role, tag, await link.data_type(tag), role in written - whole),
                 *_implausible(loop, role, poll.values.get(role)),
             ]
             if role in written and await link.writable(tag) is False:
@@ -107,10 +105,10 @@ async def _inspect(io: LoopIO, link: Link, report: LoopReport) -> None:
     if poll.faults.keys() <= set(QUANTITIES):
         report.mode = io.status(poll).mode
     if not report.faults:
-        _judge_block(io, poll, report)
+        _check_block(io, poll, report)
 
 
-def _judge_block(io: LoopIO, poll: Poll, report: LoopReport) -> None:
+def _check_block(io: LoopIO, poll: Poll, report: LoopReport) -> None:
     loop, controller = io.loop, io.controller
     try:
         controller.target(poll.values)
@@ -134,7 +132,7 @@ def _judge_block(io: LoopIO, poll: Poll, report: LoopReport) -> None:
 
 
 def _written_roles(io: LoopIO, poll: Poll) -> set[str]:
-    """Found by drawing up the plans of a job, none of which is carried out."""
+    """The roles that a job may write, found by building its plans without running them."""
     controller, roles = io.controller, {"heartbeat"}
     values = {role: 1.0 if role in poll.faults else value for role, value in poll.values.items()}
     status = controller.status(values)
@@ -155,20 +153,12 @@ def _written_roles(io: LoopIO, poll: Poll) -> set[str]:
     return roles
 
 
-async def _type_of(link: Link, tag: Tag) -> DataType | None:
-    if node_type := getattr(link, "node_type", None):
-        found: DataType | None = await node_type(tag)
-        return found
-    return tag.type if isinstance(tag, ModbusTag) else None
-
-
 def _wrong_type(role: str, tag: Tag, actual: DataType | None, fractions: bool) -> Iterator[str]:
-    """`fractions` says that edgetune may write a value that is not whole."""
+    """Faults of the PLC's type `actual`. With `fractions`, edgetune may write non-integers."""
     if actual is DataType.BOOL and role in QUANTITIES:
         yield "wrong type: it is a bool, and a number is expected"
-    elif actual and isinstance(tag, OpcUaTag) and tag.type.is_float and not actual.is_float:
-        if fractions and role in QUANTITIES:
-            yield f'wrong type: it holds {actual}; give it as {{ node = …, type = "{actual}" }}'
+    elif actual and fractions and role in QUANTITIES and (advice := tag.rounding_advice(actual)):
+        yield f"wrong type: it holds {actual}; {advice}"
     elif actual and actual.is_float and role in ("manual", "permit"):
         yield f"wrong type: it is a {actual}, and a bool or an integer is expected"
 
@@ -180,10 +170,8 @@ def _implausible(loop: Loop, role: str, value: float | None) -> Iterator[str]:
     low, high = PARAMETER_RANGE
     if span := spans.get(role):
         low, high = span.low - OVER_RANGE * span.width, span.high + OVER_RANGE * span.width
-    tag = loop.controller.tags[role]
-    if isinstance(tag, ModbusTag) and tag.probably_swapped(value, low, high):
-        other = tag.in_other_word_order(value)
-        yield f"probably the wrong word order: it reads {value:.6g}, and {other:.6g} in the other"
+    if advice := loop.controller.tags[role].decoding_advice(value, low, high):
+        yield advice
     elif span and not low <= value <= high:
         yield f"implausible: {value:.6g} is outside the range {span.low:g} to {span.high:g}"
     elif role in ("p", "i", "d") and value and not 1e-12 < abs(value) < 1e31:

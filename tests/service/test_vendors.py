@@ -35,6 +35,7 @@ class Plant(Wiring):
     """A pair's PLC, which is its own endpoint and link."""
 
     url, timeout = "simulated:", 1.0
+    device, shared_line = url, None
 
     def __init__(self, name, sign=None, **block_keys):
         self.pair = pair = PAIRS.get(name, FT_PID)
@@ -76,7 +77,7 @@ class Link:
     async def writable(self, tag):
         return self.plant.plc.writable(tag.identifier) if isinstance(tag, OpcUaTag) else None
 
-    async def node_type(self, tag):
+    async def data_type(self, tag):
         named = isinstance(tag, OpcUaTag)
         return DataType(self.plant.plc.type_of(tag.identifier)) if named else tag.type
 

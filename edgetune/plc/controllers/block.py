@@ -14,7 +14,7 @@ from edgetune.plc.controllers.interface import (
     Values,
 )
 from edgetune.plc.controllers.notation import Notation, read
-from edgetune.plc.controllers.plans import Planner, manual_output, mode_of
+from edgetune.plc.controllers.plans import WritePlanner, manual_output, mode_of
 from edgetune.plc.controllers.schema import TERMS, Purpose, look_up
 from edgetune.plc.links.link import Tag
 
@@ -138,13 +138,15 @@ class Block:
     def unlatch(self, found: Values, full: Values) -> Plan:
         return self._planner(full).unlatch(found)
 
-    def _planner(self, full: Values) -> Planner:
+    def _planner(self, full: Values) -> WritePlanner:
         scans = 1
         if not self._scan_time_given:  # it is only the poll's period, and the block may be slower
             period = read(self._notation.law.period, full)
             if self.scan_time < period <= LONGEST_PERIOD:
                 scans = math.ceil(period / self.scan_time - 1e-3)
-        return Planner(self._profile, self.tags, self._notation.op_span, full, (Scan(),) * scans)
+        return WritePlanner(
+            self._profile, self.tags, self._notation.op_span, full, (Scan(),) * scans
+        )
 
     def _require(self, full: Values, *, manual: bool = False) -> None:
         for need in self._profile.requires.values():

@@ -9,6 +9,8 @@ from edgetune.plc.controllers.controller_keys import read_keys
 from edgetune.plc.controllers.interface import Controller
 from edgetune.plc.controllers.notation import Notation
 from edgetune.plc.controllers.schema import TERMS, Law, Profile, roles_of
+from edgetune.plc.links.driver import Driver
+from edgetune.plc.links.endpoints import driver_named
 from edgetune.plc.links.link import Tag
 
 SITE_ROLES = ("heartbeat", "permit")  # the site's own additions to any block
@@ -26,7 +28,10 @@ def build_controller(
     sample_time: float,
     profiles: Mapping[str, Profile],
 ) -> Controller:
-    """Raises ConfigError with every fault, keyed relative to the loop."""
+    """Build a loop's Controller. Raises ConfigError with every fault, keyed relative to the loop.
+
+    `protocol` is the `Endpoint.protocol` of the loop's PLC.
+    """
     keys, profile, faults = read_keys(controller, profiles, has_d_tag=bool(tags.get("d")))
     faults = [fault.under("controller") for fault in faults]
     if profile is None:
@@ -34,10 +39,11 @@ def build_controller(
         raise ConfigError(faults)
     law = keys.law(profile.law)
     roles = _roles(profile, law)
-    presets = _presets(profile, keys.prefix, protocol, faults)
+    driver = driver_named(protocol)
+    presets = _presets(profile, keys.prefix, driver, faults)
     addresses = _addresses(roles, presets, tags)
     faults += _unknown(profile, roles, tags)
-    faults += _missing(profile, roles, addresses, tags, protocol)
+    faults += _missing(profile, roles, addresses, tags, _has_names(driver))
     parsed = _parse(addresses, parse_tag, faults)
     faults += _shared(profile, parsed)
     top = law.op_scale[1]
@@ -65,16 +71,26 @@ def _roles(profile: Profile, law: Law) -> tuple[str, ...]:
 
 
 def _presets(
-    profile: Profile, prefix: str | None, protocol: str, faults: list[ConfigIssue]
+    profile: Profile, prefix: str | None, driver: Driver | None, faults: list[ConfigIssue]
 ) -> dict[str, object]:
     """The profile's own tags, as far as this link can address them."""
     members = {role: tag for role, tag in profile.tags.items() if isinstance(tag, str)}
-    if prefix and (protocol == "modbus" or not members):
-        why = "Modbus has no names" if members else f"{profile.name} names no members"
+    if prefix and not (members and _has_names(driver)):
+        why = (
+            f"{driver.title} has no names"
+            if driver and members
+            else f"{profile.name} names no members"
+        )
         faults.append(ConfigIssue("controller.prefix", f"expected none, since {why}"))
-    if protocol == "modbus":
+    if driver and driver.capabilities.register_maps:
         return {role: tag for role, tag in profile.tags.items() if role not in members}
-    return {role: member_of(prefix, path) for role, path in members.items()} if prefix else {}
+    if not prefix or not _has_names(driver):
+        return {}
+    return {role: member_of(prefix, path) for role, path in members.items()}
+
+
+def _has_names(driver: Driver | None) -> bool:
+    return driver is None or driver.capabilities.named_tags
 
 
 def member_of(prefix: str, path: str) -> str:
@@ -113,7 +129,7 @@ def _missing(
     roles: tuple[str, ...],
     addresses: Mapping[str, object],
     tags: Mapping[str, object],
-    protocol: str,
+    has_names: bool,
 ) -> Iterator[ConfigIssue]:
     vital = {"pv", "op", "sp", *profile.mode_roles, *profile.setpoint_roles}
     lacking = [
@@ -123,7 +139,7 @@ def _missing(
         if role in vital or role not in tags
     ]
     named = [role for role in lacking if isinstance(profile.tags.get(role), str)]
-    named = [role for role in named if role not in tags and protocol != "modbus"]
+    named = [role for role in named if role not in tags and has_names]
     if named:
         problem = f"missing; expected the block's node id, or else tags for {', '.join(named)}"
         yield ConfigIssue("controller.prefix", problem)
@@ -152,7 +168,7 @@ def _parse(
 
 
 def _shared(profile: Profile, parsed: Mapping[str, Tag]) -> Iterator[ConfigIssue]:
-    """A line copied and left unchanged would send one value to another's tag."""
+    """Find roles that share a tag, as happens when a line is copied and not edited."""
     owners: dict[Tag, str] = {}
     for role, tag in parsed.items():
         owner = owners.setdefault(tag, role)

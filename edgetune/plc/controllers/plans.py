@@ -49,7 +49,7 @@ def manual_output(profile: Profile, values: Values) -> float | None:
 
 
 @dataclass(frozen=True)
-class Planner:
+class WritePlanner:
     """Plans for a block whose tags now hold `now`. Signals are in their tags' units."""
 
     profile: Profile

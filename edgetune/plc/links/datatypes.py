@@ -1,4 +1,4 @@
-"""The numeric types of PLC memory, and what each makes of a value."""
+"""The numeric types of PLC memory, and how each rounds a value."""
 
 import math
 import struct
@@ -23,20 +23,20 @@ class DataType(StrEnum):
 
     @property
     def is_float(self) -> bool:
-        return self in (DataType.FLOAT32, DataType.FLOAT64)
+        return self in _FLOATS
 
     def raw(self, value: float, scale: float = 1.0) -> float | None:
         """The nearest number of this type to value / scale; None when that does not fit."""
         exact = value / scale
         if not math.isfinite(exact):
             return None
-        if self is DataType.BOOL:
-            return bool(exact) if exact in (0, 1) else None
-        if self is DataType.FLOAT64:
-            return exact
+        if integers := _INTEGERS.get(self):
+            return whole if (whole := round(exact)) in integers else None
         if self is DataType.FLOAT32:
             return _FLOAT32.unpack(_FLOAT32.pack(exact))[0] if abs(exact) <= _FLOAT32_MAX else None
-        return whole if (whole := round(exact)) in _INTEGERS[self] else None
+        if self is DataType.BOOL:
+            return bool(exact) if exact in (0, 1) else None
+        return exact
 
     def stored(self, value: float, scale: float = 1.0) -> float | None:
         """What would be read back after writing `value`."""
@@ -44,6 +44,7 @@ class DataType(StrEnum):
         return None if raw is None else scaled(raw, scale)
 
 
+_FLOATS = (DataType.FLOAT32, DataType.FLOAT64)
 _INTEGERS = {
     DataType(name): range(low, low + 2**bits)
     for bits in (8, 16, 32, 64)

@@ -1,101 +1,88 @@
-"""From a `[plcs.NAME]` table to a link and its tags. Nothing here touches a PLC or a file."""
+"""The registry of drivers, by URL scheme. Nothing here touches a PLC or a file."""
 
 from collections.abc import Mapping
+from importlib import import_module
 from pathlib import Path
-from typing import Literal, Protocol
+from types import MappingProxyType
 
 from edgetune.plc.config_issues import ConfigError, ConfigIssue
-from edgetune.plc.links.link import Capabilities, Link, Tag
-from edgetune.plc.links.modbus.endpoint import ModbusEndpoint
-from edgetune.plc.links.modbus.line import TcpLine
-from edgetune.plc.links.modbus.tag import ModbusTag, Order
-from edgetune.plc.links.opcua.endpoint import OpcUaEndpoint
-from edgetune.plc.links.opcua.tag import OpcUaTag
+from edgetune.plc.links.driver import Driver, Endpoint, TagParser
 
-ProtocolName = Literal["opcua", "modbus"]
+__all__ = [
+    "DRIVERS",
+    "Endpoint",
+    "TagParser",
+    "device_of",
+    "driver_named",
+    "parse_endpoint",
+    "shared_line_delay",
+    "tag_checkers",
+]
 
-_SCHEMES: dict[str, ProtocolName] = {
-    "opc.tcp": "opcua",
-    "modbus+tcp": "modbus",
-    "modbus+rtu": "modbus",
-    "modbus+rtu+tcp": "modbus",
-}
+# One line for each driver: the module that defines its DRIVER.
+_DRIVER_MODULES = (
+    "edgetune.plc.links.opcua.endpoint",
+    "edgetune.plc.links.modbus.endpoint",
+)
 
-
-class Endpoint(Protocol):
-    """One configured PLC."""
-
-    @property
-    def url(self) -> str:
-        """Never holds a secret."""
-
-    @property
-    def protocol(self) -> str: ...
-
-    @property
-    def capabilities(self) -> Capabilities: ...
-
-    @property
-    def timeout(self) -> float:
-        """Seconds to wait for each answer."""
-
-    def tag(self, spec: object) -> Tag:
-        """One value of a `[loops.X.tags]` table. Raises ConfigError, with keys relative to it."""
-
-    def link(self) -> Link:
-        """A new link, not yet connected."""
+_REGISTERED: tuple[Driver, ...] = tuple(import_module(name).DRIVER for name in _DRIVER_MODULES)
+DRIVERS: Mapping[str, Driver] = MappingProxyType(
+    {scheme: driver for driver in _REGISTERED for scheme in driver.schemes}
+)
 
 
-def protocol_of(table: Mapping[str, object]) -> ProtocolName | None:
-    """The protocol that a table's URL names, whatever else is wrong with the table."""
-    scheme, found, _ = str(table.get("url")).partition("://")
-    return _SCHEMES.get(scheme) if found else None
+def driver_named(protocol: str) -> Driver | None:
+    """The driver of an `Endpoint.protocol`; None for the simulated link, which has no URL."""
+    return next((driver for driver in _REGISTERED if driver.protocol == protocol), None)
 
 
 def parse_endpoint(table: Mapping[str, object], base: Path, data_dir: Path) -> Endpoint:
-    """`base` is the configuration file's folder. Raises ConfigError with every fault."""
-    match protocol_of(table):
-        case "opcua":
-            return OpcUaEndpoint.parse(table, base, data_dir)
-        case "modbus":
-            return ModbusEndpoint.parse(table)
-    expected = "expected a URL that starts with " + " or ".join(f"{s}://" for s in _SCHEMES)
+    """Parse a `[plcs.NAME]` table. Raises ConfigError with every fault.
+
+    `base` is the configuration file's folder.
+    """
+    if driver := _driver_of(table):
+        return driver.parse_endpoint(table, base, data_dir)
+    expected = "expected a URL that starts with " + " or ".join(f"{s}://" for s in DRIVERS)
     fault = ConfigIssue("url", expected if "url" in table else f"missing; {expected}")
-    raise ConfigError([fault, *_faults_besides_url(table, base, data_dir)])
+    # The other keys are judged by the driver that they fit best.
+    others = min((_faults_besides_url(d, table, base, data_dir) for d in _REGISTERED), key=len)
+    raise ConfigError([fault, *others])
+
+
+def tag_checkers(table: Mapping[str, object]) -> dict[str, TagParser]:
+    """Tag parsers for a faulty `[plcs.NAME]` table, by each protocol that it may be meant for."""
+    named = _driver_of(table)
+    return {d.protocol: d.tag_checker(table) for d in _REGISTERED if named in (None, d)}
 
 
 def device_of(endpoint: Endpoint) -> str:
-    """What tells one PLC from another, whatever its name. Jobs store it, so it is for ever."""
-    if not isinstance(endpoint, ModbusEndpoint):
-        return endpoint.url.rstrip("/")
-    line = endpoint.line
-    place = f"{line.host.lower()}:{line.port}" if isinstance(line, TcpLine) else line.device
-    return f"Modbus unit {endpoint.unit} at {place}"
+    """The text by which jobs identify a PLC, whatever its name in the configuration."""
+    return endpoint.device
 
 
 def shared_line_delay(name: str, plcs: Mapping[str, Endpoint]) -> float:
-    """Seconds for which a silent unit on the same RTU line can keep the PLC `name` waiting."""
-    units = {key: plc for key, plc in plcs.items() if isinstance(plc, ModbusEndpoint)}
-    own = units.pop(name, None)
-    if own is None or not own.line.rtu:
+    """Seconds for which a silent PLC on the same line can keep the PLC `name` waiting.
+
+    It is two of that PLC's timeouts: the wait for its response, then the quiet time.
+    """
+    line = plcs[name].shared_line if name in plcs else None
+    if line is None:
         return 0.0
-    return 2 * max((unit.timeout for unit in units.values() if unit.line == own.line), default=0.0)
+    others = (plc for key, plc in plcs.items() if key != name and plc.shared_line == line)
+    return 2 * max((plc.timeout for plc in others), default=0.0)
 
 
-def parse_tag(protocol: str, spec: object) -> Tag:
-    """Check a tag whose PLC's table is faulty. Its word order is a guess: never read it."""
-    if protocol == "opcua":
-        return OpcUaTag.parse(spec)
-    return ModbusTag.parse(spec, word_order=Order.HIGH_FIRST)
+def _driver_of(table: Mapping[str, object]) -> Driver | None:
+    scheme, found, _ = str(table.get("url")).partition("://")
+    return DRIVERS.get(scheme) if found else None
 
 
 def _faults_besides_url(
-    table: Mapping[str, object], base: Path, data_dir: Path
-) -> list[ConfigIssue]:
-    """Judge the other keys by the protocol that they seem to be meant for."""
-    scheme = "opc.tcp" if "security" in table else "modbus+tcp"
+    driver: Driver, table: Mapping[str, object], base: Path, data_dir: Path
+) -> tuple[ConfigIssue, ...]:
     try:
-        parse_endpoint({**table, "url": f"{scheme}://localhost"}, base, data_dir)
+        driver.parse_endpoint({**table, "url": f"{driver.schemes[0]}://localhost"}, base, data_dir)
     except ConfigError as error:
-        return list(error.faults)
-    return []
+        return error.faults
+    return ()

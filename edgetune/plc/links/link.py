@@ -1,22 +1,48 @@
-"""The one small contract behind which every protocol stands."""
+"""The contract between the engine and every driver. The conformance suite tests it."""
 
-from collections.abc import Hashable, Sequence
+import math
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import Protocol
+from itertools import repeat
+from typing import NamedTuple, Protocol
+
+from edgetune.plc.links.datatypes import DataType
 
 
 class Tag(Hashable, Protocol):
-    """An address that its own link understands. Booleans and integers travel as floats."""
+    """An address that its own link understands. Booleans and integers travel as floats.
+
+    Journals store `str(tag)`, so a tag's text must never change.
+    """
 
     def stored(self, value: float) -> float | None:
         """What the tag would hold if written `value`; None when that is out of its range."""
 
+    def rounding_advice(self, actual: DataType) -> str | None:
+        """What to configure, if `stored` ignores that the PLC's type `actual` has no fractions."""
 
-@dataclass(frozen=True, slots=True)
-class Reading:
+    def decoding_advice(self, value: float, low: float, high: float) -> str | None:
+        """The setting that is probably wrong, if another would read `value` as within range."""
+
+
+class Reading(NamedTuple):
     value: float  # NaN when there is a fault
     fault: str | None = None  # bad quality, missing tag, not a finite number...
+
+
+def readings_of(values: Sequence[float], faults: Mapping[int, str]) -> list[Reading]:
+    """One reading for each float. `faults` are by index; a value that is not finite is one too."""
+    # The same as Reading(value), without a call into Python for each tag of each poll.
+    pairs: Iterable[tuple[float, None]] = zip(values, repeat(None))
+    readings = list(map(tuple.__new__, repeat(Reading), pairs))
+    if not math.isfinite(sum(values)):
+        for index, value in enumerate(values):
+            if not math.isfinite(value):
+                readings[index] = Reading(math.nan, f"not a finite number ({value})")
+    for index, fault in faults.items():
+        readings[index] = Reading(math.nan, fault)
+    return readings
 
 
 class Outcome(StrEnum):
@@ -35,12 +61,22 @@ class Receipt:
         return self.outcome is Outcome.REFUSED and self.detail.startswith("not sent")
 
 
+CONFIRMED = Receipt(Outcome.CONFIRMED)
+
+
+def not_sent(reason: object) -> Receipt:
+    """The receipt of a write that never left this computer."""
+    return Receipt(Outcome.REFUSED, f"not sent: {reason}")
+
+
 @dataclass(frozen=True)
 class Capabilities:
     """What a driver's links can do. The engine plans by this, and never by a protocol's name."""
 
     batched_reads: bool  # any tags share a request, wherever they lie in the PLC
     batched_writes: bool  # if not, each write costs a request of its own
+    named_tags: bool = True  # a profile's members can be found from a loop's `prefix`
+    register_maps: bool = False  # a profile's own register addresses are valid tags
 
 
 class LinkDown(Exception):
@@ -55,13 +91,13 @@ class Link(Protocol):
     """
 
     async def connect(self) -> None:
-        """Raises LinkDown. Success does not show that the PLC responds: only a read does."""
+        """Connect, unless connected. Raises LinkDown. Only a read shows that the PLC responds."""
 
     async def close(self) -> None:
-        """Never raises."""
+        """Close the connection and free any shared line. Never raises."""
 
     async def read(self, tags: Sequence[Tag]) -> list[Reading]:
-        """One reading for each tag, in as few requests as may be. Raises LinkDown.
+        """One reading for each tag, in as few requests as possible. Raises LinkDown.
 
         With no tags, it still finds out whether the PLC responds.
         """
@@ -74,3 +110,6 @@ class Link(Protocol):
 
     async def writable(self, tag: Tag) -> bool | None:
         """Whether a write would be allowed, found without writing; None if it cannot be told."""
+
+    async def data_type(self, tag: Tag) -> DataType | None:
+        """The type in which the PLC holds the tag; None if it is not known. May raise LinkDown."""

@@ -1,4 +1,4 @@
-"""What both protocols ask of a TCP connection."""
+"""Socket options and error texts that the drivers share."""
 
 import asyncio
 import os

@@ -86,7 +86,7 @@ class PlcConnection:
         one_write_per_request: bool = False,
         shared_line_delay: float = 0.0,
     ) -> None:
-        """`singly` says that the link spends a request on each write, as Modbus does, and
+        """`singly` says that the link spends a request on each write, and
         `hold_up` for how many seconds a silent neighbour may keep it waiting."""
         self.name, self.shared_line_delay = name, shared_line_delay
         self.fault: str | None = "not connected yet"

@@ -20,7 +20,7 @@ from edgetune.plc.config_issues import (
 )
 from edgetune.plc.controllers.controller import build_controller
 from edgetune.plc.controllers.profile import Profile, load_profiles
-from edgetune.plc.links.endpoints import Endpoint, device_of, parse_endpoint, parse_tag, protocol_of
+from edgetune.plc.links.endpoints import Endpoint, device_of, parse_endpoint, tag_checkers
 from edgetune.plc.links.link import Tag
 from edgetune.service.config.loop import Loop
 from edgetune.service.config.settings import LimitSettings, LoopSettings, Range, ServiceSettings
@@ -89,15 +89,13 @@ def parse_config(document: Mapping[str, Any], base: Path) -> Config:
             known = f"one of {', '.join(plcs)}" if plcs else "the name of a [plcs.NAME] table"
             found.add(f"loops.{name}.plc", f"expected {known}, not {plc!r}")
         endpoint = plcs.get(plc) if isinstance(plc, str) else None
-        plc_table = plc_tables.get(str(plc), {})
-        protocol = protocol_of(plc_table) or _protocol_by_tags(table)
-        if not endpoint and protocol_of(plc_table) == "modbus" and "word_order" not in plc_table:
-            # A stand-in, so that the table's other faults do not hide that one.
-            endpoint = parse_endpoint({"url": "modbus+tcp://localhost"}, base, service.data_dir)
-        parser = endpoint.tag if endpoint else partial(parse_tag, protocol)
-        device = device_of(endpoint) if endpoint else ""
         known_profiles = profiles or load_profiles()
-        build = partial(build_loop, name, table, parser, protocol, known_profiles, device)
+        if endpoint:
+            keys = (endpoint.tag, endpoint.protocol, known_profiles, device_of(endpoint))
+            build = partial(build_loop, name, table, *keys)
+        else:
+            plc_table = plc_tables.get(str(plc), {})
+            build = partial(_check_loop, name, table, plc_table, known_profiles)
         loops[name] = found.attempt(f"loops.{name}", build)
     found.conclude()
     return Config(service, _present(plcs), _present(loops))
@@ -175,11 +173,20 @@ def _span(pair: object) -> Span | None:
         return None
 
 
-def _protocol_by_tags(loop: Mapping[str, Any]) -> str:
-    """A guess, for a loop whose PLC has no usable URL."""
-    tags = loop.get("tags")
-    specs = tags.values() if isinstance(tags, dict) else ()
-    return "modbus" if any(isinstance(s, dict) and "node" not in s for s in specs) else "opcua"
+def _check_loop(
+    name: str,
+    table: Mapping[str, Any],
+    plc_table: Mapping[str, Any],
+    profiles: Mapping[str, Profile],
+) -> Loop:
+    """Check a loop whose PLC is faulty or missing, by the protocol that gives fewest faults."""
+    errors = []
+    for protocol, tag_parser in tag_checkers(plc_table).items():
+        try:
+            return build_loop(name, table, tag_parser, protocol, profiles)
+        except ConfigError as error:
+            errors.append(error)
+    raise min(errors, key=lambda error: len(error.faults))
 
 
 def _missing_paths(service: ServiceSettings) -> Iterator[ConfigIssue]:

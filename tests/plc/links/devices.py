@@ -78,6 +78,9 @@ class ModbusDevice(Listener):
         self.registers = dict.fromkeys(range(400), 0)
         self.coils = dict.fromkeys(range(40), 0)
         self.functions = {1, 2, 3, 4, 5, 6, 15, 16, 22}
+        self.locked = set()  # addresses that refuse a write
+        self.answers = asyncio.Event()  # holds every answer back while it is clear
+        self.answers.set()
         self.max_read = 125
         self.requests = []
         self.heard_at, self.answered_at = [], []
@@ -92,6 +95,7 @@ class ModbusDevice(Listener):
             if self.tricks:
                 reply = self.tricks.popleft()(reply)
                 reply = await reply if asyncio.iscoroutine(reply) else reply
+            await self.answers.wait()
             if reply is not None:
                 body = bytes([unit]) + reply
                 self.answered_at.append(asyncio.get_running_loop().time())
@@ -99,23 +103,13 @@ class ModbusDevice(Listener):
                     with_crc(body) if self.rtu else frame[:4] + len(body).to_bytes(2) + body
                 )
 
-    def hold_next_answer(self):
-        release = asyncio.Event()
-
-        async def hold(reply):
-            await release.wait()
-            return reply
-
-        self.tricks.append(hold)
-        return release
-
     def answer(self, pdu):
         function, address, count = struct.unpack(">BHH", pdu[:5])
         if function not in self.functions:
             return bytes([function | 0x80, 1])
         memory = self.coils if function in (1, 2, 5, 15) else self.registers
         span = range(address, address + (1 if function in (5, 6, 22) else count))
-        if not all(place in memory for place in span):
+        if not all(place in memory for place in span) or (function > 4 and address in self.locked):
             return bytes([function | 0x80, 2])
         if function in (1, 2):
             bits = sum(memory[place] << k for k, place in enumerate(span))
@@ -183,7 +177,7 @@ class OpcUaPlc:
 
     def __init__(self, server, port, namespace):
         self.server, self.port, self.namespace = server, port, namespace
-        self.writes, self.read_sizes = [], []
+        self.writes, self.reads = [], []  # requests for the plant's nodes
         self.verdicts = defaultdict(deque)
         self.secret_limit = None
         service = server.iserver.attribute_service
@@ -219,7 +213,8 @@ class OpcUaPlc:
     def _on_read(self, params):
         if self.secret_limit and len(params.NodesToRead) > self.secret_limit:
             raise ua.uaerrors.BadTooManyOperations
-        self.read_sizes.append(len(params.NodesToRead))
+        if any(item.NodeId.NamespaceIndex for item in params.NodesToRead):
+            self.reads.append(params.NodesToRead)
         return self._read(params)
 
 

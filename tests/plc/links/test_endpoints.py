@@ -9,7 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from edgetune.plc.config_issues import ConfigError
-from edgetune.plc.links.endpoints import parse_endpoint, parse_tag, protocol_of
+from edgetune.plc.links.endpoints import (
+    device_of,
+    parse_endpoint,
+    shared_line_delay,
+    tag_checkers,
+)
 from edgetune.plc.links.modbus.line import SerialLine, TcpLine
 
 OPCUA = {"url": "opc.tcp://127.0.0.1:4840", "security": "none"}
@@ -18,6 +23,10 @@ MODBUS = {"url": "modbus+tcp://127.0.0.1:5020"}
 
 def endpoint(table):
     return parse_endpoint(table, Path("site"), Path("data"))
+
+
+def parse_tag(protocol, spec):
+    return tag_checkers({})[protocol](spec)
 
 
 def faults(build, *arguments):
@@ -36,7 +45,7 @@ def test_every_fault_of_a_table_is_reported_at_once():
 def test_the_other_keys_are_checked_when_the_url_is_of_no_protocol():
     assert faults(endpoint, {"url": "tcp://plc", "unit": 300}).keys() == {"url", "unit"}
     assert faults(endpoint, {"security": "yes"}).keys() == {"url", "security"}
-    assert protocol_of({"url": "modbus+rtu://", "unit": 300}) == "modbus"
+    assert list(tag_checkers({"url": "modbus+rtu://", "unit": 300})) == ["modbus"]
 
 
 @pytest.mark.parametrize(
@@ -91,6 +100,33 @@ def test_a_faulty_key_is_named(table, key):
 )
 def test_modbus_urls(url, line):
     assert endpoint({"url": url}).line == line
+
+
+@pytest.mark.parametrize(
+    ("table", "device"),
+    [
+        (OPCUA | {"url": "opc.tcp://Localhost/UA/"}, "opc.tcp://Localhost:4840/UA"),
+        ({"url": "modbus+tcp://Localhost", "unit": 3}, "Modbus unit 3 at localhost:502"),
+        ({"url": "modbus+rtu+tcp://[::1]:9"}, "Modbus unit 1 at ::1:9"),
+        ({"url": "modbus+rtu:///dev/ttyS0?baud=9600"}, "Modbus unit 1 at /dev/ttyS0"),
+    ],
+)
+def test_the_text_that_jobs_store_for_a_device_never_changes(table, device):
+    assert device_of(endpoint(table)) == device
+
+
+def test_only_the_others_on_an_rtu_line_can_delay_a_plc():
+    line = {"url": "modbus+rtu+tcp://127.0.0.1"}
+    tables = {
+        "a": line | {"timeout": 1},
+        "b": line | {"unit": 2, "timeout": 3},
+        "alone": {"url": "modbus+rtu+tcp://127.0.0.1:9", "timeout": 9},
+        "c": MODBUS,
+        "d": MODBUS | {"unit": 2},
+        "e": OPCUA,
+    }
+    plcs = {name: endpoint(table) for name, table in tables.items()}
+    assert [shared_line_delay(name, plcs) for name in plcs] == [6, 2, 0, 0, 0, 0]
 
 
 def test_an_opcua_url_gets_the_standard_port():
@@ -169,8 +205,8 @@ def test_a_wrong_word_order_shows():
     tag = parse_tag("modbus", {"address": 0, "type": "float32"})
     mirrored = tag.in_other_word_order(42.5)
     assert mirrored == pytest.approx(2.4e-41, rel=0.02, abs=0)
-    assert tag.probably_swapped(mirrored, 0, 100)
-    assert not any(tag.probably_swapped(value, 0, 100) for value in (0, 42.5, 42.123))
+    assert "wrong word order" in tag.decoding_advice(mirrored, 0, 100)
+    assert not any(tag.decoding_advice(value, 0, 100) for value in (0, 42.5, 42.123))
 
 
 KEYS = "url security unit timeout user table address type scale bit function node word_order"

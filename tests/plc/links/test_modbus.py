@@ -8,7 +8,7 @@ import serial
 
 from edgetune.plc.links.link import LinkDown, Outcome
 from tests.hil.peers import serial_pair
-from tests.plc.links.devices import ModbusDevice, free_port, until, with_crc
+from tests.plc.links.devices import ModbusDevice, with_crc
 
 NEVER = math.inf
 SHORT = 0.3  # a timeout that a test means to run out
@@ -103,6 +103,23 @@ async def test_bits_written_at_once_spare_each_other_and_the_rest(device, connec
     assert [r.value for r in await link.read([bit for bit, _ in writes])] == [0, 1, 1]
 
 
+async def test_tags_that_overlap_or_differ_in_order_share_a_request(device, connect):
+    link, tag = await connect()
+    device.registers.update({0: 0x0102, 1: 0x0304, 2: 0x0008})
+    specs = {
+        0x01020304: {"address": 0, "type": "uint32"},
+        0x03040102: {"address": 0, "type": "uint32", "word_order": "low-first"},
+        0x0403: word(1, byte_order="low-first"),
+        0x03040008: {"address": 1, "type": "int32"},
+        4: word(2, scale=0.5),
+        1: {"address": 2, "bit": 3},
+        0: {"address": 1, "bit": 3},
+    }
+    readings = await link.read([tag(spec) for spec in specs.values()])
+    assert repr([reading.value for reading in readings]) == repr([*map(float, specs)])
+    assert spans(device) == [(0, 3)]
+
+
 async def test_coils_are_read_together_and_in_order(device, connect):
     link, tag = await connect()
     device.coils.update({3: 1, 12: 1})
@@ -177,10 +194,9 @@ async def test_what_cannot_be_written_or_read_is_never_sent(device, connect):
     refused = [(word(0), 65536), (word(0), math.nan), (word(0, table="input"), 1)]
 
     receipts = await link.write([(tag(spec), value) for spec, value in refused], NEVER)
-    late = await outcome(link, tag(word(0)), deadline=asyncio.get_running_loop().time() - 1)
     (reading,) = await link.read([tag(word(0, write_only=True))])
 
-    assert {late, *(receipt.outcome for receipt in receipts)} == {Outcome.REFUSED}
+    assert {receipt.outcome for receipt in receipts} == {Outcome.REFUSED}
     assert "write-only" in reading.fault
     assert device.requests == []
 
@@ -219,76 +235,6 @@ async def test_only_a_true_echo_confirms_a_write(device, connect, reply, expecte
     assert await outcome(link, tag(word(0))) is expected
 
 
-@both_framings
-async def test_an_unanswered_write_is_sent_once_and_nothing_follows_it(device, connect):
-    link, tag = await connect(timeout=SHORT)
-    device.tricks.append(lambda _: None)
-
-    batch, queued = await asyncio.gather(
-        link.write([(tag(word(0)), 1), (tag(word(1)), 2)], NEVER), outcome(link, tag(word(2)))
-    )
-
-    assert [receipt.outcome for receipt in batch] == [Outcome.UNKNOWN, Outcome.REFUSED]
-    assert queued is Outcome.REFUSED
-    await until(lambda: device.resets == 1)  # so the kernel has dropped whatever it still held
-    await link.connect()
-    await until(lambda: len(device.writers) == 2)
-    assert len(device.requests) == 1
-
-
-async def test_a_deadline_that_passes_in_the_queue_stops_the_write(device, connect):
-    link, tag = await connect()
-    release, loop = device.hold_next_answer(), asyncio.get_running_loop()
-    reading = asyncio.create_task(link.read([tag(word(0))]))
-    await until(lambda: device.requests)
-    loop.call_later(0.1, release.set)
-
-    assert await outcome(link, tag(word(1)), deadline=loop.time() + 0.05) is Outcome.REFUSED
-
-    await reading
-    assert len(device.requests) == 1
-
-
-@both_framings
-async def test_a_cancelled_request_leaves_its_answer_to_nobody(device, connect):
-    link, tag = await connect()
-    device.registers.update({10: 10, 20: 20})
-    release = device.hold_next_answer()
-    first = asyncio.create_task(link.read([tag(word(10))]))
-    queued = asyncio.create_task(outcome(link, tag(word(20))))
-    await until(lambda: device.requests)
-    first.cancel()
-    queued.cancel()
-    asyncio.get_running_loop().call_later(0.02, release.set)
-
-    assert (await link.read([tag(word(20))]))[0].value == 20
-    assert len(device.requests) == 2
-
-
-async def test_a_cancelled_write_that_is_never_answered_still_ends_the_link(device, connect):
-    link, tag = await connect(timeout=SHORT)
-    device.tricks.append(lambda _: None)
-    writing = asyncio.create_task(outcome(link, tag(word(0))))
-    await asyncio.sleep(0)
-    writing.cancel()
-    await until(lambda: device.resets == 1)
-    with pytest.raises(LinkDown, match="no answer"):
-        await link.read([tag(word(0))])
-
-
-async def test_a_lost_connection_shows_at_once_and_is_not_mended_unasked(device, connect):
-    link, tag = await connect()
-    device.tricks.append(lambda _: device.hang_up())
-
-    assert await outcome(link, tag(word(0))) is Outcome.UNKNOWN
-    with pytest.raises(LinkDown, match="was lost"):
-        await link.read([tag(word(0))])
-
-    assert len(device.writers) == 1
-    await link.connect()
-    assert (await link.read([tag(word(0))]))[0].value == 1
-
-
 async def test_a_stalled_event_loop_is_not_blamed_on_the_device(device, connect):
     link, tag = await connect(timeout=2 * SHORT)
 
@@ -298,11 +244,6 @@ async def test_a_stalled_event_loop_is_not_blamed_on_the_device(device, connect)
 
     device.tricks.append(stall)
     assert await outcome(link, tag(word(0))) is Outcome.CONFIRMED
-
-
-async def test_nobody_listening_is_named(open_link):
-    with pytest.raises(LinkDown, match=r"127\.0\.0\.1:\d+: .*refused"):
-        await open_link(url=f"modbus+tcp://127.0.0.1:{free_port()}")
 
 
 @rtu
@@ -353,10 +294,24 @@ async def test_a_late_serial_answer_is_not_taken_for_the_next(serial_line, open_
     assert (await reading)[0].value == 20
 
 
-async def test_one_port_cannot_have_two_settings(serial_line, open_link, tmp_path):
+async def test_one_port_cannot_have_two_settings(serial_line, open_link):
     url, _ = serial_line
     await open_link(url=url)
     with pytest.raises(LinkDown, match="19200 baud 8N1 by another PLC"):
         await open_link(url=f"{url}&baud=9600", unit=2)
-    with pytest.raises(LinkDown, match="no such file"):
-        await open_link(url=f"modbus+rtu://{tmp_path}/absent")
+
+
+async def test_a_closed_link_frees_its_port_for_other_settings(serial_line, open_link):
+    url, far = serial_line
+    old, tag = await open_link(url=url)
+    await old.close()
+
+    new, _ = await open_link(url=f"{url}&baud=9600")
+
+    reading = asyncio.create_task(new.read([tag(word(0))]))
+    await asyncio.to_thread(far.read, 8)
+    far.write(with_crc(b"\x01\x03\x02\x00\x07"))
+    assert (await reading)[0].value == 7
+    assert new._bus._wire._transport.sync_serial.baudrate == 9600
+    with pytest.raises(LinkDown, match="9600 baud 8N1 by another PLC"):
+        await old.connect()

@@ -1,18 +1,23 @@
 import asyncio
 import logging
 import math
+from contextlib import nullcontext
 
 import pytest
 import pytest_asyncio
 from asyncua import ua
+from asyncua.client.ua_client import UASocketProtocol
 from asyncua.crypto.permission_rules import User, UserRole
+from structlog.testing import capture_logs
 
 from edgetune.plc.links.datatypes import DataType
 from edgetune.plc.links.endpoints import parse_endpoint
 from edgetune.plc.links.link import LinkDown, Outcome
-from edgetune.plc.links.opcua import handshake
+from edgetune.plc.links.opcua import adapter, handshake
+from edgetune.plc.links.opcua.browse import browse
 from edgetune.plc.links.opcua.certificates import fingerprint
-from tests.plc.links.devices import Cable, certificate, free_port, opcua_plc, until
+from tests.plc.links.devices import Cable, certificate, opcua_plc, until
+from tests.plc.links.rigs import changed_asyncua
 
 # One server for all: it takes a second to build its address space.
 pytestmark = pytest.mark.asyncio(loop_scope="module")
@@ -68,11 +73,6 @@ async def outcome(link, tag, value=1, deadline=NEVER):
     return receipt.outcome
 
 
-def hurry(link, timeout):
-    """Shorten the timeout only once connected, which a busy machine may be slow to be."""
-    object.__setattr__(link._endpoint, "timeout", timeout)
-
-
 @pytest.mark.parametrize(
     ("kind", "value", "held"),
     [
@@ -113,7 +113,7 @@ async def test_each_write_has_its_own_fate(plc, connect):
         False,
         None,
     ]
-    assert await link.node_type(scaled) is DataType.INT16
+    assert await link.data_type(scaled) is DataType.INT16
 
 
 @pytest.mark.parametrize(
@@ -188,42 +188,54 @@ async def test_a_download_that_moves_the_namespace_is_followed(plc, connect, mon
         await array.write_value(before)
 
 
-async def test_an_unanswered_write_ends_the_link_and_is_never_replayed(plc, cable, connect):
-    await plc.add("once", 0.0)
-    link, tag = await connect()
-    await link.read([tag("once")])
-    hurry(link, 0.3)
-    cable.answers.clear()
-
-    outcomes = await asyncio.gather(*(outcome(link, tag("once"), k) for k in range(6)))
-
-    assert outcomes == [Outcome.UNKNOWN] * 4 + [Outcome.REFUSED] * 2
-    with pytest.raises(LinkDown, match=r"no answer .* within 0\.3 s"):
-        await link.read([tag("once")])
-    await until(lambda: cable.resets == 1)
-    hurry(link, 30)
-    cable.answers.set()
-    await link.connect()
-    await link.read([tag("once")])
-    assert all(value.Value.Value < 4 for batch in plc.writes for _, value in batch)
-    assert len(plc.writes) <= 4
+async def test_a_failed_self_test_is_logged_once_and_the_link_still_works(plc, connect):
+    assert adapter.internals_work()
+    await plc.add("public", 3.0)
+    with changed_asyncua(), capture_logs() as logs:
+        for security in ("sign", "sign-and-encrypt"):
+            link, tag = await connect(security=security, server_certificate=PIN)
+            assert await outcome(link, tag("public"), len(security)) is Outcome.CONFIRMED
+            assert (await link.read([tag("public")]))[0].value == len(security)
+        listing = await browse(link._settings, tag("public"), 10)
+    assert [variable.path for variable in listing.variables] == [("public",)]
+    assert ["self-test" in entry["event"] for entry in logs] == [True]
 
 
-async def test_nothing_overtakes_a_cancelled_write_or_outlives_its_deadline(plc, cable, connect):
-    await plc.add("orphan", 0.0)
-    link, tag = await connect()
-    await link.read([tag("orphan")])
-    cable.answers.clear()
-    writing = asyncio.create_task(outcome(link, tag("orphan"), 5))
-    await until(lambda: plc.writes)
-    writing.cancel()
-    await asyncio.wait([writing])
+async def test_the_self_test_notices_a_request_that_is_not_sent_at_once(monkeypatch):
+    def never_sent(*_):
+        return asyncio.get_running_loop().create_future()
+
+    monkeypatch.setattr(UASocketProtocol, "_send_request", never_sent)
+    assert not adapter.internals_work.__wrapped__()
+
+
+async def test_a_deadline_holds_while_the_library_itself_waits(plc, connect):
+    await plc.add("queued", 0.0)
+    with changed_asyncua():
+        link, tag = await connect()
+    await link.read([tag("queued")])
+    library = link._connection.session._client.uaclient
+    library._request_semaphore = busy = asyncio.Semaphore(0)
     loop = asyncio.get_running_loop()
-    loop.call_later(0.1, cable.answers.set)
+    loop.call_later(0.1, busy.release)
 
-    assert await outcome(link, tag("orphan"), 6, loop.time() + 0.05) is Outcome.REFUSED
+    (receipt,) = await link.write([(tag("queued"), 1)], loop.time() + 0.05)
 
-    assert (await link.read([tag("orphan")]))[0].value == 5
+    assert receipt.unsent
+    assert (await link.read([tag("queued")]))[0].value == 0
+
+
+async def test_without_access_to_the_socket_the_link_only_reads(plc, connect, monkeypatch):
+    await plc.add("hidden", 3.0)
+    monkeypatch.setattr(adapter, "_transport", lambda client: None)
+    link, tag = await connect()
+
+    (receipt,) = await link.write([(tag("hidden"), 1)], NEVER)
+
+    assert receipt.unsent
+    assert "could arrive late" in receipt.detail
+    assert (await link.read([tag("hidden")]))[0].value == 3
+    await link.close()
 
 
 async def test_a_cancelled_connect_and_a_close_leave_nothing_behind(cable, connect):
@@ -241,15 +253,6 @@ async def test_a_cancelled_connect_and_a_close_leave_nothing_behind(cable, conne
     assert await outcome(link, tag("any")) is Outcome.REFUSED
 
 
-async def test_a_lost_connection_and_an_absent_server_are_named(cable, connect):
-    link, tag = await connect()
-    cable.hang_up()
-    with pytest.raises(LinkDown, match="was lost"):
-        await link.read([tag("any")])
-    with pytest.raises(LinkDown, match="refused"):
-        await connect(url=f"opc.tcp://127.0.0.1:{free_port()}")
-
-
 @pytest.mark.parametrize("security", ["sign", "sign-and-encrypt"])
 async def test_a_pinned_server_is_used_at_the_security_asked(plc, cable, connect, security):
     await plc.add(f"tag-{security}", 3.0)
@@ -258,19 +261,21 @@ async def test_a_pinned_server_is_used_at_the_security_asked(plc, cable, connect
     assert (f"tag-{security}".encode() in cable.sent) == (security == "sign")
 
 
-async def test_the_channels_keys_are_renewed(plc, connect, monkeypatch):
+@pytest.mark.parametrize("library", [nullcontext, changed_asyncua])
+async def test_the_channels_keys_are_renewed(plc, connect, monkeypatch, library):
     class Brief(handshake.Client):
         def __init__(self, *arguments):
             super().__init__(*arguments)
             self.secure_channel_timeout = 300
 
     monkeypatch.setattr(handshake, "Client", Brief)
-    await plc.add("renewed", 3.0)
-    link, tag = await connect(security="sign-and-encrypt", server_certificate=PIN)
-    channel = link._connection.session._protocol._connection
+    await plc.add(library.__name__, 3.0)
+    with library():
+        link, tag = await connect(security="sign-and-encrypt", server_certificate=PIN)
+    channel = link._connection.session._client.uaclient.protocol._connection
     first = channel.security_token.TokenId
     while channel.security_token.TokenId < first + 2:
-        assert (await link.read([tag("renewed")]))[0].value == 3
+        assert (await link.read([tag(library.__name__)]))[0].value == 3
 
 
 async def test_an_unknown_server_is_refused_until_it_is_trusted(connect, tmp_path):

@@ -60,7 +60,7 @@ class Wiring:
         words = register.encode(self.plc.served(f"{self.name}.{member}")[0])
         if tag.table.holds_bits:
             return float(words[0])
-        shape, swap = tag.layout
+        shape, swap = struct.Struct(tag.format), tag.swapped
         data = struct.pack(f">{len(words)}H", *words)
         return tag.stored(shape.unpack(swap_bytes(data) if swap else data)[0] * tag.scale)
 

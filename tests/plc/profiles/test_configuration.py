@@ -232,3 +232,15 @@ def test_every_faulty_site_profile_is_reported(tmp_path):
     assert all(
         problem in found[str(tmp_path / f"{name}.toml")] for name, (_, problem) in files.items()
     )
+
+
+def test_profiles_loaded_twice_are_equal_until_a_file_changes(tmp_path):
+    path = tmp_path / "site.toml"
+    path.write_text('extends = "siemens-fb41"\ntitle = "Ours"\n', encoding="utf-8")
+    first = load_profiles([tmp_path])
+    assert all(profile.roles for profile in first.values())  # fills the cached properties
+    assert load_profiles([tmp_path]) == first
+    assert all(first[name] == profile for name, profile in load_profiles().items())
+
+    path.write_text('extends = "siemens-fb41"\ntitle = "Ours"\np.max = 5\n', encoding="utf-8")
+    assert load_profiles([tmp_path])["site"] != first["site"]

@@ -1,4 +1,13 @@
-"""Taking turns on one wire: one request at a time, each answered or timed out before the next."""
+"""Sharing one line among Modbus units.
+
+Invariants:
+- One request is pending at a time. It holds the lock until it is answered or times out, even if
+  its caller was cancelled.
+- No `await` lies between the check of a request's deadline and its sending.
+- After a timeout or a wrong response an RTU line stays quiet for one timeout. RTU frames carry no
+  request number, so a late response would be taken for the next one.
+- The wire is open only while the bus has clients. The first client chooses the serial settings.
+"""
 
 import asyncio
 import math
@@ -13,186 +22,214 @@ from edgetune.plc.links.modbus.wire import Wire
 from edgetune.plc.links.sockets import NotSent
 
 # In timeouts. Each try costs the line two, so a dead unit ends up with under a tenth of its time.
-_LONGEST_REST = 20
+_LONGEST_BACKOFF = 20
 # The quiet time, and enough for the others to be polled: one lost frame must not delay a restore.
-_FIRST_REST = 1.4
+_FIRST_BACKOFF = 1.4
 
 
 @dataclass(eq=False)
-class Seat:
-    """One link's place on a bus, from its connection to its first failure."""
+class BusClient:
+    """One link's use of a bus, from its connection to its first failure."""
 
     unit: int
-    timeout: float
-    lost: str | None = None
+    timeout: float  # s
+    lost: str | None = None  # why it may no longer send
 
 
 @dataclass(slots=True)
-class _Flight:
-    seat: Seat
+class _PendingRequest:
+    client: BusClient
     reply: asyncio.Future[bytes]
-    timer: asyncio.TimerHandle
+    due: float  # when it times out, on the event loop's clock
 
 
 class Bus:
-    """A request holds the turn until it is answered or times out, even if its caller has gone."""
-
     def __init__(self, line: Line) -> None:
         self.line = line
         self._loop = asyncio.get_running_loop()
         self._wire: Wire | None = None
-        self._seats: set[Seat] = set()
-        self._turn = asyncio.Lock()
-        self._flight: _Flight | None = None
+        self._clients: set[BusClient] = set()
+        self._lock = asyncio.Lock()
+        self._pending: _PendingRequest | None = None
+        self._timer: asyncio.TimerHandle | None = None
         self._quiet_until = -math.inf
-        self._silences: Counter[int] = Counter()  # timeouts in a row, by unit
-        self._rest_until: dict[int, float] = {}
+        self._timeouts: Counter[int] = Counter()  # in a row, by unit
+        self._backoff_until: dict[int, float] = {}
 
-    async def join(self, unit: int, timeout: float) -> Seat:
-        rest = self._rest_until.get(unit, -math.inf) - self._loop.time()
-        if rest > 0 and self._seats:
+    async def join(self, line: Line, unit: int, timeout: float) -> BusClient:
+        """Add a client, and open the wire if it is closed. Raises LinkDown."""
+        backoff = self._backoff_until.get(unit, -math.inf) - self._loop.time()
+        if backoff > 0 and self._clients:
             raise LinkDown(
                 f"unit {unit} on {self.line} does not answer; it is left alone for "
-                f"{math.ceil(rest)} s so that the other units can use the line"
+                f"{math.ceil(backoff)} s so that the other units can use the line"
             )
-        async with self._turn:
+        async with self._lock:
+            self._use_settings(line)
             if not self._wire:
                 await self._open(timeout)
-            seat = Seat(unit, timeout)
-            self._seats.add(seat)
-            return seat
+            client = BusClient(unit, timeout)
+            self._clients.add(client)
+            return client
 
-    def leave(self, seat: Seat, reason: str) -> None:
-        seat.lost = seat.lost or reason
-        self._seats.discard(seat)
-        if self._seats:
+    def _use_settings(self, line: Line) -> None:
+        """Adopt a serial line's settings, or raise LinkDown if other clients use different ones."""
+        if isinstance(line, SerialLine) and isinstance(self.line, SerialLine):
+            ours = self.line.settings
+            if not self._clients:
+                self.line = line
+            elif line.settings != ours:
+                raise LinkDown(f"{line} is set to {ours} by another PLC, not {line.settings}")
+
+    def leave(self, client: BusClient, reason: str) -> None:
+        """Remove a client. The last one to leave closes the wire."""
+        client.lost = client.lost or reason
+        self._clients.discard(client)
+        if self._clients:
             return
-        if self._flight:
-            self._abandon(self._flight, reason)
+        if self._pending:
+            self._abandon(self._pending, reason)
         self._close()
 
-    def distrust(self, seat: Seat, reason: str) -> None:
-        """An answer did not fit its request, so the true one may still be on its way."""
-        self._keep_quiet(seat.timeout)
-        self.leave(seat, reason)
+    def reject_response(self, client: BusClient, reason: str) -> None:
+        """Remove a client whose response did not fit. The right one may still be on its way."""
+        self._keep_quiet(client.timeout)
+        self.leave(client, reason)
 
     async def exchange(
-        self, seat: Seat, pdu: bytes, reply_size: int, deadline: float = math.inf
+        self, client: BusClient, pdu: bytes, reply_size: int, deadline: float = math.inf
     ) -> bytes:
-        """The answer's PDU. Raises NotSent, or LinkDown once the request has left."""
-        if seat.lost:
-            raise NotSent(seat.lost)
-        await self._turn.acquire()
+        """Send a request and return the response's PDU.
+
+        Raises NotSent, or LinkDown once the request has left.
+        """
+        if client.lost:
+            raise NotSent(client.lost)
+        await self._lock.acquire()
         try:
-            wire = await self._clear_wire(seat)
-            if self._loop.time() > deadline:
+            wire = self._wire
+            if wire is None or client.lost or self.line.rtu:
+                wire = await self._clear_wire(client)
+            now = self._loop.time()
+            if now > deadline:
                 raise NotSent("its deadline had passed")
         except BaseException:
-            self._turn.release()
+            self._lock.release()
             raise
-        on_the_wire = (len(pdu) + reply_size + 6) * self.line.character_time
+        due = now + client.timeout + (len(pdu) + reply_size + 6) * self.line.character_time
         reply: asyncio.Future[bytes] = self._loop.create_future()
-        timer = self._loop.call_later(seat.timeout + on_the_wire, self._time_out)
-        self._flight = _Flight(seat, reply, timer)
-        wire.send(seat.unit, pdu)
+        self._pending = _PendingRequest(client, reply, due)
+        if self._timer is None or due < self._timer.when():
+            self._set_timer(due)
+        wire.send(client.unit, pdu)
         return await reply
 
-    async def _clear_wire(self, seat: Seat) -> Wire:
-        """Wait until a request may be sent."""
-        patience = max(self._loop.time(), self._quiet_until) + seat.timeout
-        while not seat.lost:
+    async def _clear_wire(self, client: BusClient) -> Wire:
+        """Wait until the wire is open and has been silent for long enough. Raises NotSent."""
+        give_up_at = max(self._loop.time(), self._quiet_until) + client.timeout
+        while not client.lost:
             if not self._wire:
-                await self._reopen(seat)
+                await self._reopen(client)
                 continue
             now = self._loop.time()
             clear = max(self._quiet_until, self._wire.last_heard + self.line.gap)
             if now >= clear:
                 return self._wire
-            if now > patience:
-                self.leave(seat, f"{self.line} never falls silent; is there another master on it?")
+            if now > give_up_at:
+                reason = f"{self.line} never falls silent; is there another master on it?"
+                self.leave(client, reason)
             else:
                 await asyncio.sleep(clear - now)
-        raise NotSent(seat.lost)
+        raise NotSent(client.lost)
 
     async def _open(self, timeout: float) -> None:
-        wire = Wire(self.line, self._answer, self._lose)
+        wire = Wire(self.line, self._on_reply, self._on_loss)
         await wire.open(timeout)
         self._wire = wire
 
-    async def _reopen(self, seat: Seat) -> None:
-        """A gateway's socket is reset when one unit times out, which must not cost the others."""
+    async def _reopen(self, client: BusClient) -> None:
+        """Reopen a gateway's socket, which another unit's timeout has reset."""
         try:
-            await self._open(seat.timeout)
+            await self._open(client.timeout)
         except NotSent as error:
-            self._lose(str(error))
-        if not self._seats:
+            self._on_loss(str(error))
+        if not self._clients:
             self._close()
 
     def _close(self) -> None:
         wire, self._wire = self._wire, None
         if wire:
             wire.abort()
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
 
     def _keep_quiet(self, seconds: float) -> None:
-        """RTU frames carry no request number, so a late answer would pass for the next one's."""
         if self.line.rtu:
             self._quiet_until = max(self._quiet_until, self._loop.time() + seconds)
 
-    def _answer(self, pdu: bytes) -> None:
-        if flight := self._flight:
-            self._silences.pop(flight.seat.unit, None)
-            if not flight.reply.done():
-                flight.reply.set_result(pdu)
-            self._land(flight)  # second, so that the answer is judged before the next request
+    def _on_reply(self, pdu: bytes) -> None:
+        if pending := self._pending:
+            self._timeouts.pop(pending.client.unit, None)
+            if not pending.reply.done():
+                pending.reply.set_result(pdu)
+            self._finish()  # second, so that the response is checked before the next request
 
-    def _time_out(self) -> None:
-        if not (flight := self._flight):
-            return
-        seat = flight.seat
-        self._silences[seat.unit] += 1
-        silences = self._silences[seat.unit]
-        rest = _FIRST_REST if silences == 1 else min(2**silences, _LONGEST_REST)
-        self._rest_until[seat.unit] = self._loop.time() + rest * seat.timeout
+    def _set_timer(self, when: float) -> None:
+        """One timer serves many requests: a response leaves it running, and it is moved later."""
+        if self._timer:
+            self._timer.cancel()
+        self._timer = self._loop.call_at(when, self._on_timer, when)
+
+    def _on_timer(self, when: float) -> None:
+        self._timer = None
+        if pending := self._pending:
+            # Not compared with the clock: after a stall, the socket must be read once more first.
+            if pending.due > when:
+                self._set_timer(pending.due)
+            else:
+                self._time_out(pending)
+
+    def _time_out(self, pending: _PendingRequest) -> None:
+        client = pending.client
+        self._timeouts[client.unit] += 1
+        count = self._timeouts[client.unit]
+        backoff = _FIRST_BACKOFF if count == 1 else min(2**count, _LONGEST_BACKOFF)
+        self._backoff_until[client.unit] = self._loop.time() + backoff * client.timeout
         answer = "valid answer" if self._wire and self._wire.garbled else "answer"
-        reason = f"no {answer} from unit {seat.unit} on {self.line} within {seat.timeout:g} s"
-        self._abandon(flight, reason)
-        self.leave(seat, reason)
+        reason = f"no {answer} from unit {client.unit} on {self.line} within {client.timeout:g} s"
+        self._abandon(pending, reason)
+        self.leave(client, reason)
 
-    def _lose(self, reason: str) -> None:
-        if self._flight:
-            self._abandon(self._flight, reason)
-        for seat in tuple(self._seats):
-            self.leave(seat, reason)
+    def _on_loss(self, reason: str) -> None:
+        if self._pending:
+            self._abandon(self._pending, reason)
+        for client in tuple(self._clients):
+            self.leave(client, reason)
         self._close()
 
-    def _abandon(self, flight: _Flight, reason: str) -> None:
+    def _abandon(self, pending: _PendingRequest, reason: str) -> None:
         if self._wire and isinstance(self.line, SerialLine):
-            self._wire.give_up()
+            self._wire.discard_request()
         else:
             self._close()  # the only way to take a request back out of a socket
-        self._keep_quiet(flight.seat.timeout)
-        self._land(flight)
-        if not flight.reply.done():
-            flight.reply.set_exception(LinkDown(reason))
+        self._keep_quiet(pending.client.timeout)
+        self._finish()
+        if not pending.reply.done():
+            pending.reply.set_exception(LinkDown(reason))
 
-    def _land(self, flight: _Flight) -> None:
-        flight.timer.cancel()
-        self._flight = None
-        self._turn.release()
+    def _finish(self) -> None:
+        self._pending = None
+        self._lock.release()
 
 
 _shared: WeakValueDictionary[tuple[object, object], Bus] = WeakValueDictionary()
 
 
 def bus_for(line: Line) -> Bus:
-    """Units on one RTU line share a bus, which lives as long as a link refers to it."""
+    """The bus of a line. Units on one RTU line share it for as long as a link refers to it."""
     if not line.rtu:
         return Bus(line)
     # A port has several names, such as those under /dev/serial/by-id.
     place = os.path.realpath(line.device) if isinstance(line, SerialLine) else line
-    bus = _shared.setdefault((asyncio.get_running_loop(), place), Bus(line))
-    first = bus.line
-    if isinstance(line, SerialLine) and isinstance(first, SerialLine):  # noqa: SIM102
-        if line.settings != first.settings:
-            raise LinkDown(f"{line} is set to {first.settings} by another PLC, not {line.settings}")
-    return bus
+    return _shared.setdefault((asyncio.get_running_loop(), place), Bus(line))

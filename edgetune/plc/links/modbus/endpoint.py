@@ -3,12 +3,24 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from functools import partial
+from pathlib import Path
+from typing import Annotated
 from urllib.parse import SplitResult, parse_qsl, unquote
 
-from edgetune.plc.keys import Keys, host_and_port, split_url
+from edgetune.plc.config_issues import ConfigError, ConfigIssue
+from edgetune.plc.links.config_table import (
+    ConfigTable,
+    Text,
+    Timeout,
+    choice,
+    host_and_port,
+    split_url,
+    whole_number,
+)
+from edgetune.plc.links.driver import Driver, TagParser
 from edgetune.plc.links.link import Capabilities, Link
-from edgetune.plc.links.modbus.line import Line, SerialLine, TcpLine
+from edgetune.plc.links.modbus.line import Line, SerialLine, TcpLine, UnitSettings
 from edgetune.plc.links.modbus.tag import ModbusTag, Order
 
 MAX_REGISTERS = 125  # in one read, by the standard
@@ -20,49 +32,44 @@ _SERIAL_OPTIONS = {
 }
 
 
-@dataclass(frozen=True)
-class ModbusEndpoint:
-    url: str
-    line: Line
-    unit: int
-    timeout: float
-    word_order: Order | None = None
-    byte_order: Order = Order.HIGH_FIRST
-    max_read: int = MAX_REGISTERS
-    max_gap: int = 0
+class _TcpTable(ConfigTable):
+    url: Text = None
+    unit: Annotated[int, whole_number(0, 255)] = 1
+    timeout: Timeout = 2.0
+    word_order: Annotated[Order | None, choice(Order)] = None
+    byte_order: Annotated[Order, choice(Order)] = Order.HIGH_FIRST
+    max_read: Annotated[int, whole_number(2, MAX_REGISTERS)] = MAX_REGISTERS
+    max_gap: Annotated[int, whole_number(0, MAX_REGISTERS)] = 0
 
-    @classmethod
-    def parse(cls, table: Mapping[str, object]) -> "ModbusEndpoint":
-        keys = Keys(table)
-        url = keys.text("url") or ""
-        line: Line = TcpLine("", 0, rtu=False)
-        try:
-            line = _parse_line(split_url(url))
-        except ValueError as error:
-            keys.fault("url", str(error))
-        rtu = url.startswith("modbus+rtu")
-        # On a serial line unit 0 is a broadcast, which every device obeys.
-        unit = keys.integer("unit", 1, 247) if rtu else keys.integer("unit", 0, 255)
-        endpoint = cls(
-            url,
-            line,
-            1 if unit is None else unit,
-            keys.seconds("timeout", 0.01, 60) or (1.0 if rtu else 2.0),
-            keys.choice("word_order", Order),
-            keys.choice("byte_order", Order) or Order.HIGH_FIRST,
-            keys.integer("max_read", 2, MAX_REGISTERS) or MAX_REGISTERS,
-            keys.integer("max_gap", 0, MAX_REGISTERS) or 0,
-        )
-        keys.finish()
-        return endpoint
+
+class _RtuTable(_TcpTable):
+    unit: Annotated[int, whole_number(1, 247)] = 1  # 0 is a broadcast, which every device obeys
+    timeout: Timeout = 1.0
+
+
+@dataclass(frozen=True)
+class ModbusEndpoint(UnitSettings):
+    url: str
+    word_order: Order | None
+    byte_order: Order
+
+    @property
+    def protocol(self) -> str:
+        return DRIVER.protocol
 
     @property
     def capabilities(self) -> Capabilities:
-        return Capabilities(batched_reads=False, batched_writes=False)
+        return DRIVER.capabilities
 
     @property
-    def protocol(self) -> Literal["modbus"]:
-        return "modbus"
+    def device(self) -> str:
+        line = self.line
+        place = f"{line.host.lower()}:{line.port}" if isinstance(line, TcpLine) else line.device
+        return f"Modbus unit {self.unit} at {place}"
+
+    @property
+    def shared_line(self) -> Line | None:
+        return self.line if self.line.rtu else None
 
     def tag(self, spec: object) -> ModbusTag:
         return ModbusTag.parse(spec, self.word_order, self.byte_order)
@@ -71,6 +78,25 @@ class ModbusEndpoint:
         from edgetune.plc.links.modbus.link import ModbusLink  # loads pymodbus
 
         return ModbusLink(self)
+
+
+def _parse_endpoint(table: Mapping[str, object], base: Path, data_dir: Path) -> ModbusEndpoint:
+    rtu = str(table.get("url")).startswith("modbus+rtu")
+    keys, issues = (_RtuTable if rtu else _TcpTable).check(table)
+    url = keys.url or ""
+    try:
+        line = _parse_line(split_url(url))
+    except ValueError as error:
+        raise ConfigError([ConfigIssue("url", str(error)), *issues]) from None
+    if issues:
+        raise ConfigError(issues)
+    return ModbusEndpoint(url=url, line=line, **keys.model_dump(exclude={"url"}))
+
+
+def _tag_checker(table: Mapping[str, object]) -> TagParser:
+    """A 32-bit tag is faulted for its word order only if a Modbus table gives none."""
+    lacks_order = str(table.get("url")).startswith("modbus+") and "word_order" not in table
+    return partial(ModbusTag.parse, word_order=None if lacks_order else Order.HIGH_FIRST)
 
 
 def _parse_line(url: SplitResult) -> Line:
@@ -103,3 +129,15 @@ def _parse_serial(url: SplitResult) -> SerialLine:
         options.get("parity", "E").upper(),
         int(options.get("stop", 1)),
     )
+
+
+DRIVER = Driver(
+    protocol="modbus",
+    title="Modbus",
+    schemes=("modbus+tcp", "modbus+rtu", "modbus+rtu+tcp"),
+    capabilities=Capabilities(
+        batched_reads=False, batched_writes=False, named_tags=False, register_maps=True
+    ),
+    parse_endpoint=_parse_endpoint,
+    tag_checker=_tag_checker,
+)

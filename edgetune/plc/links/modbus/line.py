@@ -1,4 +1,4 @@
-"""The two kinds of wire that carry Modbus."""
+"""The lines that carry Modbus, and the settings of one unit on a line."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ class TcpLine:
 
     @property
     def gap(self) -> float:
-        """A gateway does not tell its baud rate, so leave the silence that 9600 baud needs."""
+        """Seconds between frames. A gateway's baud rate is not known, so 9600 is assumed."""
         return 0.004 if self.rtu else 0.0
 
 
@@ -46,8 +46,19 @@ class SerialLine:
 
     @property
     def gap(self) -> float:
-        """Silence between frames: 3.5 characters, and by the standard never under 1.75 ms."""
+        """Seconds between frames: 3.5 characters, and by the standard never under 1.75 ms."""
         return max(3.5 * self.character_time, 0.00175)
 
 
 Line = TcpLine | SerialLine
+
+
+@dataclass(frozen=True)
+class UnitSettings:
+    """What a link needs to know of its unit."""
+
+    line: Line
+    unit: int
+    timeout: float  # s
+    max_read: int  # registers in one read
+    max_gap: int  # addresses without a tag that one read may span

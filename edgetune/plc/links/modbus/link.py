@@ -1,19 +1,27 @@
-"""The link to one Modbus unit: requests out, checked answers back."""
+"""The link to one Modbus unit. It builds requests, and checks each response against its request."""
 
 import asyncio
 import math
 import struct
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
-from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt, Tag
-from edgetune.plc.links.modbus.blocks import Block, Planner
-from edgetune.plc.links.modbus.bus import Bus, Seat, bus_for
+from edgetune.plc.links.datatypes import DataType
+from edgetune.plc.links.link import (
+    CONFIRMED,
+    LinkDown,
+    Outcome,
+    Reading,
+    Receipt,
+    Tag,
+    not_sent,
+    readings_of,
+)
+from edgetune.plc.links.modbus.bus import Bus, BusClient, bus_for
+from edgetune.plc.links.modbus.line import UnitSettings
+from edgetune.plc.links.modbus.ranges import ReadPlanner, ReadRange
 from edgetune.plc.links.modbus.tag import Function, ModbusTag, Table
 from edgetune.plc.links.sockets import NotSent
-
-if TYPE_CHECKING:
-    from edgetune.plc.links.modbus.endpoint import ModbusEndpoint
 
 _EXCEPTIONS = {
     1: "illegal function",
@@ -33,12 +41,11 @@ _NOTHING_WRITTEN = (1, 2, 3, 6, 7, 10)
 _UNIT_GONE = (10, 11)
 
 _ECHO = struct.pack(">BHH", 8, 0, 0)  # diagnostics, "return query data"
-_WRITE_ONLY = Reading(math.nan, "the tag is write-only")
 _RTU_DETOUR = 16  # registers, which take as long as another request with its gaps and turnaround
 
 
-class _Refusal(Exception):
-    """An exception reply."""
+class _ExceptionResponse(Exception):
+    """An exception response."""
 
     def __init__(self, code: int) -> None:
         super().__init__(f"Modbus exception {code} ({_EXCEPTIONS.get(code, 'not standard')})")
@@ -46,8 +53,10 @@ class _Refusal(Exception):
 
 
 class ModbusLink:
-    def __init__(self, endpoint: "ModbusEndpoint") -> None:
-        self._endpoint = endpoint
+    """See `Link` for what each method promises."""
+
+    def __init__(self, settings: UnitSettings) -> None:
+        self._settings = settings
         self._bus: Bus | None = None
         self._connection: _Connection | None = None
         self._changing = asyncio.Lock()
@@ -56,9 +65,10 @@ class ModbusLink:
         async with self._changing:
             if self._connection and not self._connection.lost:
                 return
-            self._bus = bus_for(self._endpoint.line)  # kept: it remembers quiet times and rests
-            seat = await self._bus.join(self._endpoint.unit, self._endpoint.timeout)
-            self._connection = _Connection(self._bus, seat, self._endpoint)
+            settings = self._settings
+            self._bus = bus_for(settings.line)  # kept: it remembers quiet times and backoffs
+            client = await self._bus.join(settings.line, settings.unit, settings.timeout)
+            self._connection = _Connection(self._bus, client, settings)
 
     async def close(self) -> None:
         async with self._changing:
@@ -68,13 +78,13 @@ class ModbusLink:
     async def read(self, tags: Sequence[Tag]) -> list[Reading]:
         if not self._connection:
             raise LinkDown("not connected")
-        return await self._connection.read(cast(Sequence[ModbusTag], tags))
+        return await self._connection.read(cast("Sequence[ModbusTag]", tags))
 
     async def write(self, writes: Sequence[tuple[Tag, float]], deadline: float) -> list[Receipt]:
         # Held for the whole batch, so that its tail cannot go out on a later connection.
         connection = self._connection
         if not connection:
-            return [Receipt(Outcome.REFUSED, "not sent: not connected")] * len(writes)
+            return [not_sent("not connected")] * len(writes)
         return [
             await connection.write(cast(ModbusTag, tag), value, deadline) for tag, value in writes
         ]
@@ -82,138 +92,146 @@ class ModbusLink:
     async def writable(self, tag: Tag) -> bool | None:
         return False if cast(ModbusTag, tag).table.read_only else None
 
+    async def data_type(self, tag: Tag) -> DataType | None:
+        return cast(ModbusTag, tag).type
+
 
 class _Connection:
-    """All that lasts from one `connect` to the first failure."""
+    """The state that lasts from one `connect` to the first failure."""
 
-    def __init__(self, bus: Bus, seat: Seat, endpoint: "ModbusEndpoint") -> None:
+    def __init__(self, bus: Bus, client: BusClient, settings: UnitSettings) -> None:
         self._bus = bus
-        self._seat = seat
-        detour = _RTU_DETOUR if endpoint.line.rtu else endpoint.max_read
-        self._planner = Planner(endpoint.max_read, endpoint.max_gap, detour)
+        self._client = client
+        detour = _RTU_DETOUR if settings.line.rtu else settings.max_read
+        self._planner = ReadPlanner(settings.max_read, settings.max_gap, detour)
         self._masks = True  # until the device says that it lacks function 22
         self._merging = asyncio.Lock()
 
     @property
     def lost(self) -> str | None:
-        return self._seat.lost
+        return self._client.lost
 
     def close(self) -> None:
-        self._bus.leave(self._seat, "the link is closed")
+        self._bus.leave(self._client, "the link is closed")
 
     async def read(self, tags: Sequence[ModbusTag]) -> list[Reading]:
         if self.lost:
             raise LinkDown(self.lost)
-        plan = self._planner.plan(tuple(tags))
+        plan = self._planner.plan(tags)
         if not tags:
             await self._echo()
-        readings = [_WRITE_ONLY] * len(tags)
-        waiting, used, novel = plan[::-1], [], []
+        values = [0.0] * len(tags)
+        faults = dict.fromkeys(plan.write_only, "the tag is write-only")
+        waiting, used, new = plan.ranges[::-1], [], []
         while waiting:
-            block = waiting.pop()
+            each = waiting.pop()
             try:
-                block.unpack(await self._fetch(block), readings)
-            except _Refusal as refusal:
+                each.unpack(await self._read_range(each), values)
+            except _ExceptionResponse as refusal:
                 if refusal.code in _UNIT_GONE:
                     raise LinkDown(self.lost) from None
-                if refusal.code in _WORTH_SPLITTING and (halves := block.halves()):
+                if refusal.code in _WORTH_SPLITTING and (halves := each.halves()):
                     waiting += halves[::-1]
                     continue
-                block.fail(str(refusal), readings)
+                faults |= {index: str(refusal) for index, _ in each.members}
             else:
-                if not block.proven:
-                    novel.append(block)
-            used.append(block)
-        plan[:] = used  # the next poll starts from the splits that this one found
-        self._planner.learn(novel)
-        return readings
+                if not each.served:
+                    new.append(each)
+            used.append(each)
+        plan.ranges = used  # the next poll starts from the splits that this one found
+        self._planner.note_served(new)
+        return readings_of(values, faults)
 
     async def _echo(self) -> None:
-        """See that the unit responds, without reading an address that nobody has configured."""
+        """Check that the unit responds, without reading an address that is not configured."""
         try:
-            await self._ask(_ECHO, len(_ECHO))
-        except _Refusal as refusal:  # a unit that lacks the function responds by saying so
+            await self._request(_ECHO, len(_ECHO))
+        except (
+            _ExceptionResponse
+        ) as refusal:  # a unit that lacks the function responds by saying so
             if refusal.code in _UNIT_GONE:
                 raise LinkDown(self.lost) from None
 
     async def write(self, tag: ModbusTag, value: float, deadline: float) -> Receipt:
         if tag.table.read_only:
-            return Receipt(Outcome.REFUSED, f"not sent: the {tag.table} table is read-only")
+            return not_sent(f"the {tag.table} table is read-only")
         raw = tag.type.raw(value, tag.scale)
         if raw is None:
-            return Receipt(Outcome.REFUSED, f"not sent: {value:g} does not fit {tag}")
+            return not_sent(f"{value:g} does not fit {tag}")
         try:
             if tag.bit is not None:
                 return await self._write_bit(tag, 1 << tag.bit, bool(raw), deadline)
             if tag.table is Table.COIL:
-                return await self._store(_coil_request(tag, bool(raw)), deadline)
-            return await self._store(_register_request(tag, tag.pack(raw)), deadline)
+                return await self._send_write(_coil_request(tag, bool(raw)), deadline)
+            return await self._send_write(_register_request(tag, tag.pack(raw)), deadline)
         except NotSent as error:
-            return Receipt(Outcome.REFUSED, f"not sent: {error}")
+            return not_sent(error)
         except LinkDown as error:
             return Receipt(Outcome.UNKNOWN, str(error))
-        except _Refusal as refusal:
+        except _ExceptionResponse as refusal:
             refused = refusal.code in _NOTHING_WRITTEN
             return Receipt(Outcome.REFUSED if refused else Outcome.UNKNOWN, str(refusal))
 
     async def _write_bit(self, tag: ModbusTag, bit: int, on: bool, deadline: float) -> Receipt:
-        """A masked write where the device has it: that cannot undo a change to another bit."""
+        """Write one bit; by a masked write if possible, which leaves the other bits alone."""
         mask = int.from_bytes(tag.pack(bit))
         keep, put = ~mask & 0xFFFF, mask * on
         only_masked = tag.write_only or tag.function is Function.MASK_WRITE_REGISTER
         if only_masked or (tag.function is None and self._masks):
             request = struct.pack(">BHHH", Function.MASK_WRITE_REGISTER, tag.address, keep, put)
             try:
-                return await self._store(request, deadline)
-            except _Refusal as refusal:
+                return await self._send_write(request, deadline)
+            except _ExceptionResponse as refusal:
                 if only_masked or refusal.code != _ILLEGAL_FUNCTION:
                     raise
                 self._masks = False
         async with self._merging:
             try:
-                word = int.from_bytes(await self._fetch(Block([(0, tag)])))
-            except (LinkDown, _Refusal) as error:
+                word = int.from_bytes(await self._read_range(ReadRange([(0, tag)])))
+            except (LinkDown, _ExceptionResponse) as error:
                 raise NotSent(f"its register could not be read: {error}") from None
             merged = (word & keep | put).to_bytes(2)
-            return await self._store(_register_request(tag, merged), deadline)
+            return await self._send_write(_register_request(tag, merged), deadline)
 
-    async def _fetch(self, block: Block) -> bytes:
-        reply = await self._ask(block.request, 2 + block.data_size)
-        if reply[1] != block.data_size:
-            raise self._misfit(f"counted {reply[1]} bytes where {block.data_size} were due")
+    async def _read_range(self, wanted: ReadRange) -> bytes:
+        reply = await self._request(wanted.request, 2 + wanted.data_size)
+        if reply[1] != wanted.data_size:
+            raise self._bad_response(f"counted {reply[1]} bytes where {wanted.data_size} were due")
         return reply[2:]
 
-    async def _store(self, request: bytes, deadline: float) -> Receipt:
+    async def _send_write(self, request: bytes, deadline: float) -> Receipt:
         echo = request if request[0] == Function.MASK_WRITE_REGISTER else request[:5]
-        reply = await self._ask(request, len(echo), deadline)
+        reply = await self._request(request, len(echo), deadline)
         if reply == echo:
-            return Receipt(Outcome.CONFIRMED)
+            return CONFIRMED
         if reply[:3] == echo[:3] and request[0] in (Function.WRITE_REGISTER, Function.WRITE_COIL):
             # Some devices echo what they stored after clamping it.
             return Receipt(Outcome.UNKNOWN, "the device echoed another value than was written")
-        raise self._misfit("echoed another write than was sent")
+        raise self._bad_response("echoed another write than was sent")
 
-    async def _ask(self, request: bytes, reply_size: int, deadline: float = math.inf) -> bytes:
-        reply = await self._bus.exchange(self._seat, request, reply_size, deadline)
+    async def _request(self, request: bytes, reply_size: int, deadline: float = math.inf) -> bytes:
+        reply = await self._bus.exchange(self._client, request, reply_size, deadline)
         if reply[0] == request[0] | 0x80 and len(reply) == 2:
-            refusal = _Refusal(reply[1])
+            refusal = _ExceptionResponse(reply[1])
             if refusal.code in _UNIT_GONE:
-                self._bus.leave(self._seat, f"{self._name}: {refusal}")
+                self._bus.leave(self._client, f"{self._name}: {refusal}")
             raise refusal
         if reply[0] != request[0]:
-            raise self._misfit(f"answered function {request[0]} with function {reply[0]}")
+            raise self._bad_response(f"answered function {request[0]} with function {reply[0]}")
         if len(reply) != reply_size:
-            raise self._misfit(f"answered with {len(reply)} bytes where {reply_size} were due")
+            raise self._bad_response(
+                f"answered with {len(reply)} bytes where {reply_size} were due"
+            )
         return reply
 
-    def _misfit(self, what: str) -> LinkDown:
+    def _bad_response(self, what: str) -> LinkDown:
         reason = f"{self._name} {what}"
-        self._bus.distrust(self._seat, reason)
+        self._bus.reject_response(self._client, reason)
         return LinkDown(reason)
 
     @property
     def _name(self) -> str:
-        return f"unit {self._seat.unit} on {self._bus.line}"
+        return f"unit {self._client.unit} on {self._bus.line}"
 
 
 def _coil_request(tag: ModbusTag, on: bool) -> bytes:

@@ -2,12 +2,15 @@
 
 import struct
 from array import array
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum, StrEnum
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from edgetune.plc.config_issues import ConfigError, ConfigIssue
-from edgetune.plc.keys import Keys, one_of
+from edgetune.plc.links.config_table import ConfigTable, Scale, choice, one_of, whole_number
 from edgetune.plc.links.datatypes import DataType, scaled
 
 
@@ -19,11 +22,16 @@ class Table(StrEnum):
 
     @property
     def holds_bits(self) -> bool:
-        return self in (Table.COIL, Table.DISCRETE)
+        return self in _BIT_TABLES
 
     @property
     def read_only(self) -> bool:
-        return self in (Table.INPUT, Table.DISCRETE)
+        return self in _READ_ONLY_TABLES
+
+
+_TABLE_ORDER = sorted(Table)
+_BIT_TABLES = (Table.COIL, Table.DISCRETE)
+_READ_ONLY_TABLES = (Table.INPUT, Table.DISCRETE)
 
 
 class Order(StrEnum):
@@ -52,6 +60,30 @@ _FORMATS = {
     DataType.FLOAT32: "f",
 }
 _WIDE = (DataType.INT32, DataType.UINT32, DataType.FLOAT32)
+_WORD_WRITES = (Function.WRITE_REGISTER, Function.WRITE_REGISTERS)
+
+
+class _TagTable(ConfigTable):
+    table: Annotated[Table, choice(Table)] = Table.HOLDING
+    address: Annotated[
+        int, Field(ge=0, le=0xFFFF, description="the zero-based address, from 0 to 65535")
+    ] = 0
+    type: Annotated[
+        Literal["bool", "int16", "uint16", "int32", "uint32", "float32"],
+        Field(description=one_of(_FORMATS)),
+    ] = "uint16"
+    scale: Scale = 1.0
+    bit: Annotated[int | None, whole_number(0, 15)] = None
+    word_order: Annotated[Order | None, choice(Order)] = None
+    byte_order: Annotated[Order | None, choice(Order)] = None
+    function: Annotated[int | None, whole_number(1, 127)] = None
+    write_only: Annotated[bool, Field(description="true or false")] = False
+
+
+class _BitTagTable(_TagTable):
+    """A coil, a discrete input or one bit of a register."""
+
+    type: Annotated[Literal["bool"], Field(description='"bool"')] = "bool"
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,48 +97,57 @@ class ModbusTag:
     byte_order: Order = Order.HIGH_FIRST
     function: Function | None = None  # for writes; None takes the usual one
     write_only: bool = False
+    # Derived once, because reads and writes use them for every tag.
+    size: int = field(init=False, repr=False, compare=False)  # registers, or bits in a bit table
+    position: int = field(init=False, repr=False, compare=False)  # by table, address and size
+    format: str = field(init=False, repr=False, compare=False)  # for `struct`, such as ">f"
+    swapped: bool = field(init=False, repr=False, compare=False)  # each register's bytes, first
+
+    def __post_init__(self) -> None:
+        low_first = self.word_order is Order.LOW_FIRST
+        object.__setattr__(self, "size", 2 if self.type in _WIDE else 1)
+        position = _TABLE_ORDER.index(self.table) << 18 | self.address << 2 | self.size
+        object.__setattr__(self, "position", position)
+        object.__setattr__(self, "format", ("<" if low_first else ">") + _FORMATS[self.type])
+        object.__setattr__(self, "swapped", low_first != (self.byte_order is Order.LOW_FIRST))
 
     @classmethod
     def parse(
         cls, spec: object, word_order: Order | None, byte_order: Order = Order.HIGH_FIRST
     ) -> "ModbusTag":
-        """The orders are the PLC's, which a tag may override."""
+        """Parse a tag's table, whose own orders override the PLC's. Raises ConfigError."""
         if not isinstance(spec, Mapping):
             example = '{ address = 0, type = "int16" }'
             raise ConfigError(
                 [ConfigIssue("", f"expected a table such as {example}, not {spec!r}")]
             )
-        keys = Keys(spec)
-        table = keys.choice("table", Table) or Table.HOLDING
-        kind = _parse_type(keys, table)
-        wide = kind in _WIDE
-        keys.require("address", "the zero-based address")
-        if wide and word_order is None and "word_order" not in keys:
-            keys.fault(
-                "word_order",
-                f"missing; a 32-bit tag needs {one_of(Order)}, here or in its PLC's table",
-            )
-        word_order = keys.choice("word_order", Order) or word_order
-        tag = cls(
-            table,
-            keys.integer("address", 0, 0xFFFF - wide) or 0,
-            kind or DataType.UINT16,
-            keys.factor("scale") or 1.0,
-            keys.integer("bit", 0, 15),
-            word_order if wide and word_order else Order.HIGH_FIRST,
-            keys.choice("byte_order", Order) or byte_order,
-            write_only=bool(keys.flag("write_only")),
+        if "bit" in spec or spec.get("table") in _BIT_TABLES:
+            keys: _TagTable
+            keys, issues = _BitTagTable.check(spec, required=("address",))
+        else:
+            keys, issues = _TagTable.check(spec, required=("type", "address"))
+        kind = DataType(keys.type)
+        if kind in _WIDE and word_order is None and "word_order" not in spec:
+            problem = f"missing; a 32-bit tag needs {one_of(Order)}, here or in its PLC's table"
+            issues.append(ConfigIssue("word_order", problem))
+        issues += [*_conflicts(keys, spec), *_write_conflicts(keys)]
+        if issues:
+            raise ConfigError(issues)
+        word_order = keys.word_order or word_order
+        return cls(
+            keys.table,
+            keys.address,
+            kind,
+            keys.scale,
+            keys.bit,
+            word_order if kind in _WIDE and word_order else Order.HIGH_FIRST,
+            keys.byte_order or byte_order,
+            Function(keys.function) if keys.function else None,
+            keys.write_only,
         )
-        tag = replace(tag, function=_parse_function(keys, tag))
-        if tag.write_only and table.read_only:
-            keys.fault("write_only", f"the {table} table cannot be written")
-        if tag.write_only and tag.bit is not None and tag.function in _WORD_WRITES:
-            keys.fault("function", "expected 22: a bit of a write-only register cannot be merged")
-        keys.finish()
-        return tag
 
     def __str__(self) -> str:
-        """All that gives the bytes their meaning. Journals compare it, so it is for ever."""
+        """The address and its decoding. Journals compare this text, so it must never change."""
         place = f"{self.table} {self.address}"
         if self.table.holds_bits:
             return place
@@ -119,30 +160,13 @@ class ModbusTag:
             details.append(f"{self.byte_order} bytes")
         return f"{place} ({', '.join(details)})"
 
-    @property
-    def size(self) -> int:
-        """In registers, or in bits for coils and discrete inputs."""
-        return 2 if self.type in _WIDE else 1
-
-    @property
-    def resolution(self) -> float:
-        """The smallest step; 0 for a float."""
-        return 0.0 if self.type.is_float else abs(self.scale)
-
-    @property
-    def layout(self) -> tuple[struct.Struct, bool]:
-        """How to unpack the value, and whether to swap each register's bytes first."""
-        low_first = self.word_order is Order.LOW_FIRST
-        shape = struct.Struct(("<" if low_first else ">") + _FORMATS[self.type])
-        return shape, low_first != (self.byte_order is Order.LOW_FIRST)
-
     def stored(self, value: float) -> float | None:
         return self.type.stored(value, self.scale)
 
     def pack(self, raw: float) -> bytes:
         """The registers, as on the wire, that hold an unscaled number."""
-        shape, swap = self.layout
-        return swap_bytes(shape.pack(raw)) if swap else shape.pack(raw)
+        data = struct.pack(self.format, raw)
+        return swap_bytes(data) if self.swapped else data
 
     def in_other_word_order(self, value: float) -> float | None:
         """What the registers that read as `value` would mean with their words exchanged.
@@ -156,55 +180,54 @@ class ModbusTag:
         packed = shape.pack(raw)
         return scaled(shape.unpack(packed[2:] + packed[:2])[0], self.scale)
 
-    def probably_swapped(self, value: float, low: float, high: float) -> bool:
-        """Whether `value` is absurd for a tag between `low` and `high`, and its mirror is not."""
+    def rounding_advice(self, actual: DataType) -> str | None:
+        return None  # a register has no type but the configured one
 
-        def believable(number: float) -> bool:
+    def decoding_advice(self, value: float, low: float, high: float) -> str | None:
+        def plausible(number: float) -> bool:
             # A round float with its words exchanged is tiny, which would pass for zero.
             return low <= number <= high and not 0 < abs(number) < 1e-12
 
         other = self.in_other_word_order(value)
-        return other is not None and believable(other) and not believable(value)
-
-
-_WORD_WRITES = (Function.WRITE_REGISTER, Function.WRITE_REGISTERS)
+        if other is None or plausible(value) or not plausible(other):
+            return None
+        return f"probably the wrong word order: it reads {value:.6g}, and {other:.6g} in the other"
 
 
 def swap_bytes(registers: bytes) -> bytes:
+    """Exchange the two bytes of each register."""
     words = array("H", registers)
     words.byteswap()
     return words.tobytes()
 
 
-def _parse_type(keys: Keys, table: Table) -> DataType | None:
-    if table.holds_bits or "bit" in keys:
-        keys.choice("type", [DataType.BOOL])
-        kind: DataType | None = DataType.BOOL
-    else:
-        keys.require("type", one_of(_FORMATS))
-        kind = keys.choice("type", _FORMATS)
-    if table.holds_bits and "bit" in keys:
-        keys.fault("bit", f"expected only on a register, not in the {table} table")
-    if kind is DataType.BOOL and "scale" in keys:
-        keys.fault("scale", "expected only on a number, not on a bool")
-    return kind
+def _conflicts(keys: _TagTable, spec: Mapping[str, object]) -> Iterator[ConfigIssue]:
+    """Keys that do not fit the tag's table or type."""
+    if keys.table.holds_bits and "bit" in spec:
+        yield ConfigIssue("bit", f"expected only on a register, not in the {keys.table} table")
+    if keys.type == "bool" and "scale" in spec:
+        yield ConfigIssue("scale", "expected only on a number, not on a bool")
+    if keys.type in _WIDE and keys.address == 0xFFFF:
+        yield ConfigIssue("address", "expected a whole number from 0 to 65534, not 65535")
 
 
-def _parse_function(keys: Keys, tag: ModbusTag) -> Function | None:
-    code = keys.integer("function", 1, 127)
-    if code is None:
-        return None
+def _write_conflicts(keys: _TagTable) -> Iterator[ConfigIssue]:
+    """Faults of `function` and `write_only`."""
+    if keys.table.read_only:
+        for key in ("function", "write_only"):
+            if getattr(keys, key):
+                yield ConfigIssue(key, f"the {keys.table} table cannot be written")
+        return
     allowed: tuple[Function, ...] = _WORD_WRITES
-    if tag.table.read_only:
-        keys.fault("function", f"the {tag.table} table cannot be written")
-        return None
-    if tag.table is Table.COIL:
+    if keys.table is Table.COIL:
         allowed = (Function.WRITE_COIL, Function.WRITE_COILS)
-    elif tag.bit is not None:
+    elif keys.bit is not None:
         allowed = (*_WORD_WRITES, Function.MASK_WRITE_REGISTER)
-    elif tag.size == 2:
+    elif keys.type in _WIDE:
         allowed = (Function.WRITE_REGISTERS,)  # in two requests the PLC would run on half a value
-    if code in allowed:
-        return Function(code)
-    keys.fault("function", f"expected {' or '.join(map(str, allowed))} for this tag, not {code}")
-    return None
+    if keys.function and keys.function not in allowed:
+        codes = " or ".join(map(str, allowed))
+        yield ConfigIssue("function", f"expected {codes} for this tag, not {keys.function}")
+    elif keys.write_only and keys.bit is not None and keys.function in _WORD_WRITES:
+        problem = "expected 22: a bit of a write-only register cannot be merged"
+        yield ConfigIssue("function", problem)

@@ -23,7 +23,7 @@ logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 _LONGEST_FRAME = 260
 
 
-class Wire(asyncio.Protocol):
+class Wire(asyncio.BufferedProtocol):
     """Passes on only the frame that answers the latest request; drops everything else."""
 
     def __init__(
@@ -35,6 +35,7 @@ class Wire(asyncio.Protocol):
         self._framer = (FramerRTU if line.rtu else FramerSocket)(DecodePDU(is_server=False))
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport | None = None
+        self._buffer = memoryview(bytearray(4 * _LONGEST_FRAME))
         self._received = b""
         self._transaction = 0
         self._awaited: tuple[int, int] | None = None  # unit and transaction
@@ -67,7 +68,7 @@ class Wire(asyncio.Protocol):
         self.last_heard = self._loop.time()  # a frame may be passing
 
     def send(self, unit: int, pdu: bytes) -> None:
-        transport = cast(asyncio.Transport, self._transport)
+        transport = cast("asyncio.Transport", self._transport)
         self._transaction = self._framer.next_transaction_id(self._transaction)
         self._awaited = (unit, self._transaction)
         self._received = b""
@@ -76,8 +77,8 @@ class Wire(asyncio.Protocol):
         if isinstance(transport, SerialTransport):
             transport.intern_write_ready()  # now, while the deadline is known to hold
 
-    def give_up(self) -> None:
-        """Await nothing more, and take back whatever a serial port has not yet sent."""
+    def discard_request(self) -> None:
+        """Stop awaiting a response, and drop whatever a serial port has not yet sent."""
         self._awaited = None
         if isinstance(self._transport, SerialTransport):
             with suppress(Exception):  # the port may have been unplugged
@@ -85,11 +86,18 @@ class Wire(asyncio.Protocol):
                 self._transport.sync_serial.reset_output_buffer()
 
     def abort(self) -> None:
-        self.give_up()
+        self.discard_request()
         transport, self._transport = self._transport, None
         if transport:
             with suppress(OSError):
                 transport.abort()
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        """A socket reads into this. Otherwise asyncio would allocate 256 KiB for each frame."""
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self.data_received(bytes(self._buffer[:nbytes]))
 
     def data_received(self, data: bytes) -> None:
         self.last_heard = self._loop.time()

@@ -5,12 +5,17 @@ from dataclasses import dataclass, field
 
 from asyncua import ua
 
-from edgetune.plc.links.opcua.encoded import attribute
-from edgetune.plc.links.opcua.endpoint import OpcUaEndpoint
-from edgetune.plc.links.opcua.handshake import status_name
-from edgetune.plc.links.opcua.link import allows_writing, reading_of, type_of
+from edgetune.plc.links.opcua.adapter import node_id
 from edgetune.plc.links.opcua.listing import Listing, NoSuchNode, Variable
-from edgetune.plc.links.opcua.session import Session, TooBig, content
+from edgetune.plc.links.opcua.results import (
+    allows_writing,
+    content,
+    reading_of,
+    status_name,
+    type_of,
+)
+from edgetune.plc.links.opcua.session import Session, TooBig
+from edgetune.plc.links.opcua.settings import ServerSettings
 from edgetune.plc.links.opcua.tag import OpcUaTag
 
 _BATCH = 50  # nodes in one request; a PLC answers in time that it takes from its program
@@ -51,30 +56,29 @@ class _Walk:
                 self.waiting.extendleft(reversed(parents))
 
     async def _expand(self, parents: list[_Node]) -> None:
-        request = ua.BrowseRequest()
-        request.Parameters.RequestedMaxReferencesPerNode = _PAGE
-        request.Parameters.NodesToBrowse = [_children_of(parent.id) for parent in parents]
-        response = await self.session.call(request, ua.BrowseResponse)
-        results = self.session.counted(response.Results, len(parents))
+        request = ua.BrowseParameters(
+            RequestedMaxReferencesPerNode=_PAGE,
+            NodesToBrowse=[_children_of(parent.id) for parent in parents],
+        )
+        results = await self.session.call(request, len(parents))
         for parent, result in zip(parents, results, strict=True):
-            self._adopt(parent, result.References or [])
+            self._add_children(parent, result.References or [])
             # A server that pages for ever must not hold us for ever.
             for _ in range(self.limit):
                 if not (result.ContinuationPoint and self.complete):
                     break
                 result = await self._next_page(result.ContinuationPoint)
-                self._adopt(parent, result.References or [])
+                self._add_children(parent, result.References or [])
         if any(status_name(r.StatusCode.value) == "BadNoContinuationPoints" for r in results):
             raise TooBig("BadNoContinuationPoints")
 
     async def _next_page(self, point: bytes) -> ua.BrowseResult:
-        request = ua.BrowseNextRequest()
-        request.Parameters.ReleaseContinuationPoints = False
-        request.Parameters.ContinuationPoints = [point]
-        response = await self.session.call(request, ua.BrowseNextResponse)
-        return self.session.counted(response.Parameters.Results, 1)[0]
+        request = ua.BrowseNextParameters(
+            ReleaseContinuationPoints=False, ContinuationPoints=[point]
+        )
+        return (await self.session.call(request, 1))[0]
 
-    def _adopt(self, parent: _Node, references: list[ua.ReferenceDescription]) -> None:
+    def _add_children(self, parent: _Node, references: list[ua.ReferenceDescription]) -> None:
         for reference in references:
             target, name = reference.NodeId, reference.BrowseName
             node = ua.NodeId(target.Identifier, target.NamespaceIndex)
@@ -94,9 +98,12 @@ class _Walk:
             self.waiting.append(self.nodes[node])
 
 
-async def browse(endpoint: OpcUaEndpoint, under: OpcUaTag | None, limit: int) -> Listing:
-    """Reads only. Raises LinkDown or NoSuchNode."""
-    session = await Session.open(endpoint)
+async def browse(settings: ServerSettings, under: OpcUaTag | None, limit: int) -> Listing:
+    """List the variables under a node, visiting at most `limit` nodes.
+
+    Raises LinkDown or NoSuchNode.
+    """
+    session = await Session.open(settings)
     try:
         walk = _Walk(session, limit)
         await walk.run(await _root(session, under))
@@ -109,9 +116,10 @@ async def browse(endpoint: OpcUaEndpoint, under: OpcUaTag | None, limit: int) ->
 async def _root(session: Session, under: OpcUaTag | None) -> _Node:
     if under is None:
         return _Node(ua.NodeId(ua.ObjectIds.ObjectsFolder), ())
-    if (node := session.node(under)) is not None:
+    if found := session.node(under):
+        node = node_id(found)
         asked = (ua.AttributeIds.BrowseName, ua.AttributeIds.NodeClass)
-        name, kind = map(content, await session.read([attribute(node, which) for which in asked]))
+        name, kind = map(content, await session.read([(node, which) for which in asked]))
         if name is not None:
             return _Node(node, (name.Name or "",), kind == ua.NodeClass.Variable)
     raise NoSuchNode(f"the server has no node {under}")
@@ -129,16 +137,17 @@ def _children_of(node: ua.NodeId) -> ua.BrowseDescription:
 
 
 async def _describe(session: Session, nodes: list[_Node]) -> tuple[Variable, ...]:
-    results = await session.read([attribute(n.id, which) for n in nodes for which in _ATTRIBUTES])
+    results = await session.read([(n.id, which) for n in nodes for which in _ATTRIBUTES])
     ranged = [node.range_id for node in nodes if node.range_id is not None]
-    ranges = dict(zip(ranged, await session.read([*map(attribute, ranged)]), strict=True))
+    spans = await session.read([(node, ua.AttributeIds.Value) for node in ranged])
+    ranges = dict(zip(ranged, spans, strict=True))
     variables = []
     for place, node in enumerate(nodes):
         value, *access = results[3 * place : 3 * place + 3]
         span = None if node.range_id is None else content(ranges[node.range_id])
         variables.append(
             Variable(
-                _node_id(session, node.id),
+                _node_text(session, node.id),
                 node.path,
                 type_of(value),
                 reading_of(value),
@@ -149,7 +158,7 @@ async def _describe(session: Session, nodes: list[_Node]) -> tuple[Variable, ...
     return tuple(variables)
 
 
-def _node_id(session: Session, node: ua.NodeId) -> str:
+def _node_text(session: Session, node: ua.NodeId) -> str:
     index = node.NamespaceIndex
     known = 0 < index < len(session.namespaces) and session.namespaces[index]
     return OpcUaTag(known or index, node.Identifier).node_id

@@ -1,89 +1,74 @@
 """An OPC UA server as the configuration gives it."""
 
-import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from enum import StrEnum
 from pathlib import Path
-from typing import Literal
+from typing import Annotated
 
-from edgetune.plc.keys import Keys, host_and_port, one_of, split_url
-from edgetune.plc.links.link import Capabilities, Link, LinkDown
+from edgetune.plc.config_issues import ConfigError, ConfigIssue
+from edgetune.plc.links.config_table import (
+    ConfigTable,
+    Text,
+    Timeout,
+    choice,
+    host_and_port,
+    one_of,
+    split_url,
+)
+from edgetune.plc.links.driver import Driver
+from edgetune.plc.links.link import Capabilities, Link
+from edgetune.plc.links.opcua.settings import Login, Security, ServerSettings
 from edgetune.plc.links.opcua.tag import OpcUaTag
 
 
-class Security(StrEnum):
-    NONE = "none"
-    SIGN = "sign"
-    SIGN_AND_ENCRYPT = "sign-and-encrypt"
+class _PlcTable(ConfigTable):
+    url: Text = None
+    security: Annotated[Security | None, choice(Security)] = None
+    timeout: Timeout = 2.0
+    server_certificate: Text = None
+    user: Text = None
+    password_file: Text = None
+    password_env: Text = None
 
 
 @dataclass(frozen=True)
-class Login:
-    """A user, and where the password is kept. It is fetched at each connection and never held."""
-
-    user: str
-    source: Path | str  # a file, or the name of an environment variable
-
-    def password(self) -> str:
-        # The source goes unnamed: a password typed in its place would reach the log.
-        if isinstance(self.source, str):
-            if password := os.environ.get(self.source):
-                return password
-            raise LinkDown("the environment variable that password_env names is not set")
-        try:
-            password = self.source.read_text(encoding="utf-8-sig").rstrip("\r\n")
-        except OSError as error:
-            raise LinkDown(f"cannot read password_file: {error.strerror}") from None
-        except ValueError:
-            raise LinkDown("cannot read password_file: it is not UTF-8 text") from None
-        if not password:
-            raise LinkDown("password_file is empty")
-        return password
-
-
-@dataclass(frozen=True)
-class OpcUaEndpoint:
-    url: str
-    host: str
-    security: Security
-    timeout: float
-    pki: Path  # edgetune's own certificate, and those it trusts
-    pin: Path | str | None = None  # the server's certificate, or its SHA-256 fingerprint
-    login: Login | None = None
-
+class OpcUaEndpoint(ServerSettings):
     @classmethod
     def parse(cls, table: Mapping[str, object], base: Path, data_dir: Path) -> "OpcUaEndpoint":
-        keys = Keys(table)
-        url, host = keys.text("url") or "", ""
+        """Parse a `[plcs.NAME]` table. Raises ConfigError with every fault."""
+        keys, issues = _PlcTable.check({k: v for k, v in table.items() if k != "password"})
+        url, host, pin = "", "", None
         try:
-            url, host = _parse_url(url)
+            url, host = _parse_url(keys.url or "")
         except ValueError as error:
-            keys.fault("url", str(error))
-        keys.require("security", f"{one_of(Security)}; it has no default")
-        security = keys.choice("security", Security)
-        endpoint = cls(
-            url,
-            host,
-            security or Security.NONE,
-            keys.seconds("timeout", 0.01, 60) or 2.0,
-            data_dir / "pki",
-            _parse_pin(keys, base),
-            _parse_login(keys, base),
-        )
-        if endpoint.pin and security is Security.NONE and "user" not in keys:
-            keys.fault("server_certificate", 'proves nothing while security is "none"')
-        keys.finish()
-        return endpoint
+            issues.insert(0, ConfigIssue("url", str(error)))
+        try:
+            pin = _parse_pin(keys.server_certificate, base)
+        except ValueError as error:
+            issues.append(ConfigIssue("server_certificate", str(error)))
+        issues += _security_issues(keys, table)
+        if issues or keys.security is None:
+            raise ConfigError(issues)
+        source = base / keys.password_file if keys.password_file else keys.password_env
+        login = Login(keys.user, source) if keys.user and source else None
+        return cls(url, host, keys.security, keys.timeout, data_dir / "pki", pin, login)
+
+    @property
+    def protocol(self) -> str:
+        return DRIVER.protocol
 
     @property
     def capabilities(self) -> Capabilities:
-        return Capabilities(batched_reads=True, batched_writes=True)
+        return DRIVER.capabilities
 
     @property
-    def protocol(self) -> Literal["opcua"]:
-        return "opcua"
+    def device(self) -> str:
+        return self.url.rstrip("/")
+
+    @property
+    def shared_line(self) -> None:
+        return None
 
     def tag(self, spec: object) -> OpcUaTag:
         return OpcUaTag.parse(spec)
@@ -103,28 +88,41 @@ def _parse_url(text: str) -> tuple[str, str]:
     return text, host
 
 
-def _parse_pin(keys: Keys, base: Path) -> Path | str | None:
-    text = keys.text("server_certificate")
+def _parse_pin(text: str | None, base: Path) -> Path | str | None:
+    """The path of a certificate, or its fingerprint in lower case. Raises ValueError."""
     if text is None:
         return None
     if not text.lower().startswith("sha256:"):
         return base / text
     digits = re.sub(r"[: ]", "", text.lower().removeprefix("sha256:"))
     if not re.fullmatch(r"[0-9a-f]{64}", digits):
-        keys.fault("server_certificate", 'expected a file, or "sha256:" and 64 hexadecimal digits')
+        raise ValueError('expected a file, or "sha256:" and 64 hexadecimal digits')
     return f"sha256:{digits}"
 
 
-def _parse_login(keys: Keys, base: Path) -> Login | None:
-    user, file, variable = keys.text("user"), keys.text("password_file"), keys.text("password_env")
-    sources = [key for key in ("password_file", "password_env") if key in keys]
-    if "password" in keys:
-        keys.fault("password", "expected password_file or password_env; no secret belongs here")
-    elif "user" in keys and not sources:
-        keys.fault("user", "expected password_file or password_env with it")
+def _security_issues(keys: _PlcTable, table: Mapping[str, object]) -> Iterator[ConfigIssue]:
+    """Keys for security and login that are missing, or that contradict each other."""
+    if "security" not in table:
+        yield ConfigIssue("security", f"missing; expected {one_of(Security)}; it has no default")
+    sources = [key for key in ("password_file", "password_env") if key in table]
+    if "password" in table:
+        problem = "expected password_file or password_env; no secret belongs here"
+        yield ConfigIssue("password", problem)
+    elif "user" in table and not sources:
+        yield ConfigIssue("user", "expected password_file or password_env with it")
     if len(sources) == 2:
-        keys.fault("password_env", "expected this or password_file, not both")
-    if sources:
-        keys.require("user", "the name that goes with the password")
-    source = base / file if file else variable
-    return Login(user, source) if user and source else None
+        yield ConfigIssue("password_env", "expected this or password_file, not both")
+    if sources and "user" not in table:
+        yield ConfigIssue("user", "missing; expected the name that goes with the password")
+    if keys.server_certificate and keys.security is Security.NONE and "user" not in table:
+        yield ConfigIssue("server_certificate", 'proves nothing while security is "none"')
+
+
+DRIVER = Driver(
+    protocol="opcua",
+    title="OPC UA",
+    schemes=("opc.tcp",),
+    capabilities=Capabilities(batched_reads=True, batched_writes=True),
+    parse_endpoint=OpcUaEndpoint.parse,
+    tag_checker=lambda table: OpcUaTag.parse,
+)

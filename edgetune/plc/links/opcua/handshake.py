@@ -14,13 +14,14 @@ from asyncua.crypto import security_policies as policies
 from cryptography.hazmat.primitives.serialization import Encoding
 
 from edgetune.plc.links.link import LinkDown
+from edgetune.plc.links.opcua import adapter
 from edgetune.plc.links.opcua.certificates import (
     CLIENT_CERTIFICATE,
     client_identity,
     trusted_server,
 )
-from edgetune.plc.links.opcua.endpoint import OpcUaEndpoint, Security
-from edgetune.plc.links.sockets import cause, discard_on_close
+from edgetune.plc.links.opcua.results import describe
+from edgetune.plc.links.opcua.settings import Security, ServerSettings
 
 if TYPE_CHECKING:
     from cryptography.x509 import Certificate
@@ -45,9 +46,9 @@ _POLICIES = (
 _USER_REFUSED = ("BadUserAccessDenied", "BadIdentityTokenRejected", "BadIdentityTokenInvalid")
 
 
-async def open_session(endpoint: OpcUaEndpoint) -> Client:
+async def open_session(settings: ServerSettings) -> Client:
     """A client with an active session and no task of its own. Raises LinkDown."""
-    client = Client(endpoint.url, endpoint.timeout)
+    client = Client(settings.url, settings.timeout)
     client.name = client.description = "edgetune"
     client.application_uri = client.product_uri = "urn:edgetune"
     client.session_timeout = SESSION_TIMEOUT * 1000
@@ -55,112 +56,99 @@ async def open_session(endpoint: OpcUaEndpoint) -> Client:
     cancellations = task.cancelling() if task else 0
     try:
         try:
-            await _handshake(client, endpoint)
+            await _handshake(client, settings)
         finally:
             # Python 3.11's wait_for, which asyncua uses, loses a cancellation that meets an answer.
             if task and task.cancelling() > cancellations:
                 raise asyncio.CancelledError
     except BaseException as error:
-        hang_up(client)
+        adapter.abort(client)
         if isinstance(error, LinkDown) or not isinstance(error, Exception):
             raise
-        why = _explain(error, endpoint)
-        raise LinkDown(f"cannot connect to {endpoint.url}: {why}") from None
+        why = _explain(error, settings)
+        raise LinkDown(f"cannot connect to {settings.url}: {why}") from None
     return client
 
 
-def hang_up(client: Client) -> None:
-    protocol = client.uaclient.protocol
-    if protocol and protocol.transport:
-        protocol.transport.abort()
-
-
-def describe(error: BaseException | None) -> str:
-    return status_name(error.code) if isinstance(error, ua.UaStatusCodeError) else cause(error)
-
-
-def status_name(code: int) -> str:
-    """The low half of a status holds flags, such as that the value is at a limit."""
-    return str(ua.StatusCode(code & 0xFFFF0000).name)
-
-
-async def _handshake(client: Client, endpoint: OpcUaEndpoint) -> None:
-    password = await asyncio.to_thread(endpoint.login.password) if endpoint.login else None
-    await _greet(client)
+async def _handshake(client: Client, settings: ServerSettings) -> None:
+    password = await asyncio.to_thread(settings.login.password) if settings.login else None
+    await _open_socket(client)
     await client.open_secure_channel()
-    offer = _choose(await client.get_endpoints(), endpoint)
-    if endpoint.security is not Security.NONE:
-        server = await _trust(offer, endpoint)
+    offer = _choose_endpoint(await client.get_endpoints(), settings)
+    if settings.security is not Security.NONE:
+        server = await _trusted_certificate(offer, settings)
         await client.close_secure_channel()
         client.disconnect_socket()
-        await _open_secure_channel(client, offer, server, endpoint)
-    elif endpoint.login:
+        await _open_secure_channel(client, offer, server, settings)
+    elif settings.login:
         # The password is encrypted to this certificate, and asyncua then accepts no other.
-        _refuse_clear_password(_password_policy(offer), endpoint)
-        server = await _trust(offer, endpoint)
+        _refuse_clear_password(_password_policy(offer), settings)
+        server = await _trusted_certificate(offer, settings)
         client.security_policy.peer_certificate = server.public_bytes(Encoding.DER)
     await client.create_session()
     try:
-        if endpoint.login:
+        if settings.login:
             token = client.server_policy(ua.UserTokenType.UserName)
-            _refuse_clear_password(token.SecurityPolicyUri, endpoint)
-        await client.activate_session(endpoint.login and endpoint.login.user, password)
+            _refuse_clear_password(token.SecurityPolicyUri, settings)
+        await client.activate_session(settings.login and settings.login.user, password)
     except (LinkDown, ua.UaStatusCodeError):
         with suppress(Exception):
             await client.close_session()
         raise
 
 
-async def _greet(client: Client) -> None:
+async def _open_socket(client: Client) -> None:
     await client.connect_socket()
-    discard_on_close(client.uaclient.protocol.transport)
+    adapter.discard_unsent_on_close(client)
     await client.send_hello()
 
 
-def _choose(
-    offers: list[ua.EndpointDescription], endpoint: OpcUaEndpoint
+def _choose_endpoint(
+    offers: list[ua.EndpointDescription], settings: ServerSettings
 ) -> ua.EndpointDescription:
-    plain = endpoint.security is Security.NONE
+    plain = settings.security is Security.NONE
     for policy in (policies.SecurityPolicyNone,) if plain else _POLICIES:
         with suppress(ua.UaError):
-            return Client.find_endpoint(offers, _MODES[endpoint.security], policy.URI)
+            return Client.find_endpoint(offers, _MODES[settings.security], policy.URI)
     names = {mode: security for security, mode in _MODES.items()}
     offered = {
         f"{names.get(offer.SecurityMode)} ({str(offer.SecurityPolicyUri).rpartition('#')[2]})"
         for offer in offers
     }
     raise LinkDown(
-        f'{endpoint.url} does not offer security = "{endpoint.security}"'
+        f'{settings.url} does not offer security = "{settings.security}"'
         f"{'' if plain else ' with a current policy'}; it offers {', '.join(sorted(offered))}"
     )
 
 
-async def _trust(offer: ua.EndpointDescription, endpoint: OpcUaEndpoint) -> "Certificate":
-    if endpoint.security is not Security.NONE:
+async def _trusted_certificate(
+    offer: ua.EndpointDescription, settings: ServerSettings
+) -> "Certificate":
+    if settings.security is not Security.NONE:
         # Made before the server is judged, so that one visit to the PLC settles both ways of trust.
-        await asyncio.to_thread(client_identity, endpoint.pki)
+        await asyncio.to_thread(client_identity, settings.pki)
     return await asyncio.to_thread(
-        trusted_server, offer.ServerCertificate, endpoint.host, endpoint.pin, endpoint.pki
+        trusted_server, offer.ServerCertificate, settings.host, settings.pin, settings.pki
     )
 
 
 async def _open_secure_channel(
-    client: Client, offer: ua.EndpointDescription, server: "Certificate", endpoint: OpcUaEndpoint
+    client: Client, offer: ua.EndpointDescription, server: "Certificate", settings: ServerSettings
 ) -> None:
-    identity = await asyncio.to_thread(client_identity, endpoint.pki)
+    identity = await asyncio.to_thread(client_identity, settings.pki)
     policy = next(policy for policy in _POLICIES if offer.SecurityPolicyUri == policy.URI)
     client.application_uri = identity.uri
     client.security_policy = policy(server, identity.certificate, identity.key, offer.SecurityMode)
     client.uaclient.set_security(client.security_policy)
-    await _greet(client)
-    client.uaclient.protocol.timeout = max(endpoint.timeout, _RSA_TIMEOUT)
+    await _open_socket(client)
+    adapter.set_timeout(client, max(settings.timeout, _RSA_TIMEOUT))
     try:
         await client.open_secure_channel()
     except ua.UaStatusCodeError:
         raise
     except Exception:  # some servers refuse without a word, or in a form that asyncua trips on
-        why = _distrusted("no secure channel was opened", endpoint)
-        raise LinkDown(f"cannot connect to {endpoint.url}: {why}") from None
+        why = _certificate_refused("no secure channel was opened", settings)
+        raise LinkDown(f"cannot connect to {settings.url}: {why}") from None
 
 
 def _password_policy(offer: ua.EndpointDescription) -> str | None:
@@ -169,28 +157,28 @@ def _password_policy(offer: ua.EndpointDescription) -> str | None:
     return next((token.SecurityPolicyUri for token in named), None)
 
 
-def _refuse_clear_password(policy: str | None, endpoint: OpcUaEndpoint) -> None:
+def _refuse_clear_password(policy: str | None, settings: ServerSettings) -> None:
     encrypted = policy and policy != policies.SecurityPolicyNone.URI
-    if not encrypted and endpoint.security is not Security.SIGN_AND_ENCRYPT:
+    if not encrypted and settings.security is not Security.SIGN_AND_ENCRYPT:
         raise LinkDown(
-            f"{endpoint.url} would take the password in clear, so it was not sent; "
+            f"{settings.url} would take the password in clear, so it was not sent; "
             'set security = "sign-and-encrypt"'
         )
 
 
-def _explain(error: Exception, endpoint: OpcUaEndpoint) -> str:
+def _explain(error: Exception, settings: ServerSettings) -> str:
     why = describe(error)
-    if why in _USER_REFUSED and endpoint.login:
-        return f"the server refused user {endpoint.login.user!r} or the password ({why})"
+    if why in _USER_REFUSED and settings.login:
+        return f"the server refused user {settings.login.user!r} or the password ({why})"
     if why in _USER_REFUSED:
         return f"the server wants a user and a password ({why})"
     if why.startswith(("BadCertificate", "BadSecurityChecksFailed")):
-        return _distrusted(why, endpoint)
+        return _certificate_refused(why, settings)
     return why
 
 
-def _distrusted(why: str, endpoint: OpcUaEndpoint) -> str:
+def _certificate_refused(why: str, settings: ServerSettings) -> str:
     return (
         f"the server did not accept edgetune's certificate ({why}); "
-        f"add {endpoint.pki / CLIENT_CERTIFICATE} to its trusted clients"
+        f"add {settings.pki / CLIENT_CERTIFICATE} to its trusted clients"
     )

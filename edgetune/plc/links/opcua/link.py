@@ -1,67 +1,43 @@
-"""The link to one OPC UA server: values with their status in, typed and unstamped writes out."""
+"""The link to one OPC UA server: reads with each value's status, writes in each node's type."""
 
 import asyncio
 import math
-from collections.abc import Callable, Sequence
-from functools import cache, lru_cache, partial
+from collections.abc import Sequence
+from operator import itemgetter
 from typing import cast
 
 from asyncua import ua
 
 from edgetune.plc.links.datatypes import DataType, scaled
-from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt, Tag
-from edgetune.plc.links.opcua.encoded import attribute
-from edgetune.plc.links.opcua.endpoint import OpcUaEndpoint
-from edgetune.plc.links.opcua.handshake import status_name
-from edgetune.plc.links.opcua.session import Session, TooBig, content
-from edgetune.plc.links.opcua.tag import OpcUaTag
-from edgetune.plc.links.sockets import NotSent
-
-DATA_TYPES = {
-    ua.VariantType.Boolean: DataType.BOOL,
-    ua.VariantType.SByte: DataType.INT8,
-    ua.VariantType.Byte: DataType.UINT8,
-    ua.VariantType.Int16: DataType.INT16,
-    ua.VariantType.UInt16: DataType.UINT16,
-    ua.VariantType.Int32: DataType.INT32,
-    ua.VariantType.UInt32: DataType.UINT32,
-    ua.VariantType.Int64: DataType.INT64,
-    ua.VariantType.UInt64: DataType.UINT64,
-    ua.VariantType.Float: DataType.FLOAT32,
-    ua.VariantType.Double: DataType.FLOAT64,
-}
-_VARIANTS = {kind: variant for variant, kind in DATA_TYPES.items()}
-_BUILT_IN = {ua.NodeId(variant.value): kind for variant, kind in DATA_TYPES.items()}
-
-_NOT_GOOD = 0xC0000000  # the severity bits of a status
-_BAD = 0x80000000
-_WRITE_ACCESS = 0b10
-# A server that fronts a device says these when it cannot know what the device did.
-_IN_DOUBT = (
-    "BadTimeout",
-    "BadRequestTimeout",
-    "BadRequestInterrupted",
-    "BadCommunicationError",
-    "BadNoCommunication",
-    "BadConnectionClosed",
-    "BadDeviceFailure",
-    "BadInternalError",
-    "BadUnexpectedError",
-    "Bad",
+from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt, Tag, not_sent, readings_of
+from edgetune.plc.links.opcua.adapter import NodeList, node_id
+from edgetune.plc.links.opcua.encoding import Node, NodeWrite
+from edgetune.plc.links.opcua.results import (
+    allows_writing,
+    content,
+    node_type,
+    reading_of,
+    receipt_of,
 )
-_PLANS_KEPT = 32
+from edgetune.plc.links.opcua.session import Session, TooBig
+from edgetune.plc.links.opcua.settings import ServerSettings
+from edgetune.plc.links.opcua.tag import OpcUaTag
+from edgetune.plc.links.plan_cache import PlanCache
+from edgetune.plc.links.sockets import NotSent
 
 
 class OpcUaLink:
-    def __init__(self, endpoint: OpcUaEndpoint) -> None:
-        self._endpoint = endpoint
+    """See `Link` for what each method promises."""
+
+    def __init__(self, settings: ServerSettings) -> None:
+        self._settings = settings
         self._connection: _Connection | None = None
         self._changing = asyncio.Lock()
 
     async def connect(self) -> None:
         async with self._changing:
             if not self._connection or self._connection.session.lost:
-                self._connection = _Connection(await Session.open(self._endpoint))
+                self._connection = _Connection(await Session.open(self._settings))
 
     async def close(self) -> None:
         async with self._changing:
@@ -69,15 +45,15 @@ class OpcUaLink:
                 await self._connection.session.close()
 
     async def read(self, tags: Sequence[Tag]) -> list[Reading]:
-        return await self._live().read(cast(Sequence[OpcUaTag], tags))
+        return await self._live().read(cast("Sequence[OpcUaTag]", tags))
 
     async def write(self, writes: Sequence[tuple[Tag, float]], deadline: float) -> list[Receipt]:
         try:
-            connection = self._live()
-            await connection.learn_types([cast(OpcUaTag, tag) for tag, _ in writes])
+            return await self._live().write(
+                cast("Sequence[tuple[OpcUaTag, float]]", writes), deadline
+            )
         except LinkDown as error:
-            return [_unsent(error)] * len(writes)
-        return await connection.write(cast(Sequence[tuple[OpcUaTag, float]], writes), deadline)
+            return [not_sent(error)] * len(writes)
 
     async def writable(self, tag: Tag) -> bool | None:
         try:
@@ -85,11 +61,8 @@ class OpcUaLink:
         except LinkDown:
             return None
 
-    async def node_type(self, tag: Tag) -> DataType | None:
-        """The node's own type; None if it is missing or not one number. Raises LinkDown."""
-        connection, node = self._live(), cast(OpcUaTag, tag)
-        await connection.learn_types([node])
-        return connection.types.get(node)
+    async def data_type(self, tag: Tag) -> DataType | None:
+        return await self._live().data_type(cast(OpcUaTag, tag))
 
     def _live(self) -> "_Connection":
         if not self._connection:
@@ -102,151 +75,126 @@ class OpcUaLink:
 class _ReadPlan:
     """A list of tags with its namespaces resolved, so that each poll only asks and unpacks."""
 
-    def __init__(
-        self, item_of: Callable[[OpcUaTag], bytes | None], tags: Sequence[OpcUaTag]
-    ) -> None:
-        self.items: list[bytes] = []
-        self.members: list[tuple[int, OpcUaTag]] = []
-        self.blank = [Reading(math.nan)] * len(tags)
+    def __init__(self, session: Session, tags: Sequence[OpcUaTag]) -> None:
+        nodes = [session.node(tag) for tag in tags]
+        self.nodes = [node for node in nodes if node]
+        self.unresolved = {i: _no_namespace(tags[i]) for i, node in enumerate(nodes) if not node}
+        resolved = (
+            [t for t, node in zip(tags, nodes, strict=True) if node] if self.unresolved else tags
+        )
+        self.scales = [(i, tag.scale) for i, tag in enumerate(resolved) if tag.scale != 1]
         self.polled = False
-        for place, tag in enumerate(tags):
-            if (item := item_of(tag)) is None:
-                self.blank[place] = Reading(math.nan, _no_namespace(tag))
-            else:
-                self.items.append(item)
-                self.members.append((place, tag))
+        self._batches: dict[tuple[int, int], NodeList] = {}
+
+    def batch(self, start: int, size: int) -> NodeList:
+        """The request for up to `size` nodes, from the index `start`."""
+        if (batch := self._batches.get((start, size))) is None:
+            batch = self._batches[start, size] = NodeList(self.nodes[start : start + size])
+        return batch
 
 
 class _Connection:
-    """A session, and what has been learnt in it. A download may change all of that."""
+    """A session, and the nodes and types found in it. A download to the PLC may change them."""
 
     def __init__(self, session: Session) -> None:
         self.session = session
-        self.types: dict[OpcUaTag, DataType] = {}
-        self._untyped: dict[OpcUaTag, str] = {}  # why the last look found no type
-        # Each test that starts or ends makes a new plan, of mostly the same tags.
-        self._plan = lru_cache(_PLANS_KEPT)(partial(_ReadPlan, cache(partial(_item, session))))
+        self._types: dict[Node, DataType | None] = {}
+        self._plans: PlanCache[OpcUaTag, _ReadPlan] = PlanCache(lambda t: _ReadPlan(session, t))
 
     async def read(self, tags: Sequence[OpcUaTag]) -> list[Reading]:
-        plan = self._plan(tuple(tags))
-        results = await self.session.read(plan.items, bare=plan.polled)
-        readings = plan.blank.copy()
-        for (place, tag), result in zip(plan.members, results, strict=True):
-            if isinstance(result, float):
-                readings[place] = Reading(result if tag.scale == 1 else scaled(result, tag.scale))
+        plan = self._plans.get(tags)
+        if not plan.nodes:
+            await self.session.probe()
+        values: list[float] = []
+        faults: dict[int, str] = {}
+        while (start := len(values)) < len(plan.nodes):
+            batch = plan.batch(start, self.session.max_read)
+            try:
+                results = await self.session.poll(batch)
+            except TooBig as error:
+                self.session.halve_max_read(len(batch.nodes), error)
                 continue
-            readings[place] = reading_of(result, tag.scale)
-            if not plan.polled and not readings[place].fault and (kind := type_of(result)):
-                self.types[tag] = kind  # spares the first write a round trip
+            values += results.values
+            for index, fault in results.faults.items():
+                faults[start + index] = fault
+            if not plan.polled:  # saves the first write a round trip
+                typed = zip(batch.nodes, results.types, strict=True)
+                self._types.update(filter(itemgetter(1), typed))
         plan.polled = True
+        for index, scale in plan.scales:
+            values[index] = scaled(values[index], scale)
+        readings = readings_of(values, faults)
+        for index, fault in plan.unresolved.items():
+            readings.insert(index, Reading(math.nan, fault))
         return readings
 
-    async def learn_types(self, tags: Sequence[OpcUaTag]) -> None:
-        nodes = {tag: self.session.node(tag) for tag in tags if tag not in self.types}
-        self._untyped |= {tag: _no_namespace(tag) for tag, node in nodes.items() if node is None}
-        found = {tag: node for tag, node in nodes.items() if node is not None}
+    async def data_type(self, tag: OpcUaTag) -> DataType | None:
+        if (node := self.session.node(tag)) is None:
+            return None
+        if node not in self._types:
+            await self._find_types([node])
+        return self._types.get(node)
+
+    async def _find_types(self, nodes: Sequence[Node]) -> dict[Node, str]:
+        """Ask the server for the nodes' types. Returns why, for each node that has none."""
         asked = (ua.AttributeIds.Value, ua.AttributeIds.DataType)
-        results = await self.session.read(
-            [attribute(node, which) for node in found.values() for which in asked]
-        )
-        for tag, value, declared in zip(found, results[::2], results[1::2], strict=True):
-            # The value shows the type behind a subtype or an enumeration, but may be unreadable.
-            empty = value.Value.Value is None
-            if kind := _BUILT_IN.get(content(declared)) if empty else type_of(value):
-                self.types[tag] = kind
+        results = await self.session.read([(node_id(n), which) for n in nodes for which in asked])
+        untyped = {}
+        for node, value, declared in zip(nodes, results[::2], results[1::2], strict=True):
+            if kind := node_type(value, declared):
+                self._types[node] = kind
             else:
-                self._untyped[tag] = reading_of(value).fault or "not a number"
+                untyped[node] = reading_of(value).fault or "not a number"
+        return untyped
 
     async def write(
         self, writes: Sequence[tuple[OpcUaTag, float]], deadline: float
     ) -> list[Receipt]:
-        prepared = [self._prepare(tag, value) for tag, value in writes]
-        items = [item for item in prepared if not isinstance(item, Receipt)]
-        sent: list[Receipt] = []
-        while batch := items[len(sent) : len(sent) + self.session.max_write]:
-            try:
-                sent += await self._store(batch, deadline)
-            except TooBig as error:  # refused whole, so nothing is sent twice to a node
-                self.session.max_write = max(1, len(batch) // 2)
-                if len(batch) == 1:
-                    sent.append(Receipt(Outcome.REFUSED, str(error)))
-        answers = iter(sent)
-        receipts = [item if isinstance(item, Receipt) else next(answers) for item in prepared]
-        for (tag, _), receipt in zip(writes, receipts, strict=True):
-            if receipt.detail == "BadTypeMismatch":
-                self.types.pop(tag, None)
+        """Raises LinkDown only if nothing was sent."""
+        nodes = [self.session.node(tag) for tag, _ in writes]
+        unknown = [node for node in nodes if node and node not in self._types]
+        untyped = await self._find_types(unknown) if unknown else {}
+        items: list[NodeWrite] = []
+        unsent: dict[int, str] = {}
+        for index, ((tag, value), node) in enumerate(zip(writes, nodes, strict=True)):
+            if node is None:
+                unsent[index] = _no_namespace(tag)
+            elif (kind := self._types.get(node)) is None:
+                unsent[index] = untyped.get(node, "the node has changed its type")
+            elif (raw := kind.raw(value, tag.scale)) is None:
+                unsent[index] = f"{value:g} does not fit the node's type, {kind}"
+            else:
+                items.append((node, kind, raw))
+        receipts: list[Receipt] = []
+        while batch := items[len(receipts) : len(receipts) + self.session.max_write]:
+            receipts += await self._write_batch(batch, deadline)
+        for index, reason in unsent.items():
+            receipts.insert(index, not_sent(reason))
         return receipts
 
-    def _prepare(self, tag: OpcUaTag, value: float) -> ua.WriteValue | Receipt:
-        if not (kind := self.types.get(tag)):
-            return _unsent(self._untyped.get(tag, "the node has changed its type"))
-        raw = kind.raw(value, tag.scale)
-        if raw is None:
-            return _unsent(f"{value:g} does not fit the node's type, {kind}")
-        # The value alone: many PLCs refuse a write that carries a timestamp or a status.
-        bare = ua.DataValue(ua.Variant(raw, _VARIANTS[kind]), StatusCode=None)
-        return ua.WriteValue(
-            NodeId=self.session.node(tag), AttributeId=ua.AttributeIds.Value, Value=bare
-        )
-
-    async def _store(self, batch: list[ua.WriteValue], deadline: float) -> list[Receipt]:
-        request = ua.WriteRequest()
-        request.Parameters.NodesToWrite = batch
+    async def _write_batch(self, batch: list[NodeWrite], deadline: float) -> list[Receipt]:
+        """One receipt for each write; or none, if the batch must be sent again in halves."""
         try:
-            response = await self.session.call(request, ua.WriteResponse, deadline)
-            return [_receipt(s.value) for s in self.session.counted(response.Results, len(batch))]
+            statuses = await self.session.write(batch, deadline)
+        except TooBig as error:
+            self.session.max_write = max(1, len(batch) // 2)
+            return [Receipt(Outcome.REFUSED, str(error))] if len(batch) == 1 else []
         except NotSent as error:
-            return [_unsent(error)] * len(batch)
+            return [not_sent(error)] * len(batch)
         except LinkDown as error:
             return [Receipt(Outcome.UNKNOWN, str(error))] * len(batch)
+        receipts = list(map(receipt_of, statuses))
+        for (node, _, _), receipt in zip(batch, receipts, strict=True):
+            if receipt.detail == "BadTypeMismatch":
+                self._types.pop(node, None)
+        return receipts
 
     async def writable(self, tag: OpcUaTag) -> bool | None:
         if (node := self.session.node(tag)) is None:
             return None
         asked = (ua.AttributeIds.AccessLevel, ua.AttributeIds.UserAccessLevel)
-        results = await self.session.read([attribute(node, which) for which in asked])
+        results = await self.session.read([(node_id(node), which) for which in asked])
         return allows_writing(*map(content, results))
-
-
-def _item(session: Session, tag: OpcUaTag) -> bytes | None:
-    return None if (node := session.node(tag)) is None else attribute(node)
-
-
-def allows_writing(*access_levels: object) -> bool | None:
-    known = [level for level in access_levels if isinstance(level, int)]
-    return all(level & _WRITE_ACCESS for level in known) if known else None
-
-
-def type_of(result: ua.DataValue) -> DataType | None:
-    variant = result.Value
-    return None if isinstance(variant.Value, list) else DATA_TYPES.get(variant.VariantType)
-
-
-def reading_of(result: ua.DataValue, scale: float = 1.0) -> Reading:
-    status, value = result.StatusCode, result.Value.Value
-    if status is not None and status.value & _NOT_GOOD:
-        name = status_name(status.value)
-        kind = "no such node" if name.startswith("BadNodeId") else "bad quality"
-        return Reading(math.nan, f"{kind} ({name})")
-    if not isinstance(value, float | int):
-        held = "an array" if isinstance(value, list) else result.Value.VariantType.name
-        return Reading(math.nan, f"wrong type: {held}, not a number")
-    if not math.isfinite(value):
-        return Reading(math.nan, f"not a finite number ({value})")
-    return Reading(float(value) if scale == 1 else scaled(value, scale))
-
-
-def _receipt(status: int) -> Receipt:
-    name = status_name(status)
-    if name == "Good":
-        return Receipt(Outcome.CONFIRMED)
-    # GoodClamped and its kin: something was stored, or may yet be, but not plainly what was sent.
-    refused = status & _BAD and name not in _IN_DOUBT
-    return Receipt(Outcome.REFUSED if refused else Outcome.UNKNOWN, name)
-
-
-def _unsent(why: object) -> Receipt:
-    return Receipt(Outcome.REFUSED, f"not sent: {why}")
 
 
 def _no_namespace(tag: OpcUaTag) -> str:

@@ -5,10 +5,13 @@ import uuid
 from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Annotated
 from urllib.parse import unquote
 
+from pydantic import AfterValidator, Field
+
 from edgetune.plc.config_issues import ConfigError, ConfigIssue
-from edgetune.plc.keys import Keys
+from edgetune.plc.links.config_table import ConfigTable, Scale, choice
 from edgetune.plc.links.datatypes import DataType
 
 Identifier = str | int | uuid.UUID | bytes
@@ -26,6 +29,7 @@ class OpcUaTag:
 
     @classmethod
     def parse(cls, spec: object) -> "OpcUaTag":
+        """Parse a node id, or a table with one. Raises ConfigError."""
         if not isinstance(spec, Mapping):
             try:
                 return cls(*_parse_node_id(spec))
@@ -33,24 +37,15 @@ class OpcUaTag:
                 raise ConfigError(
                     [ConfigIssue("", f"expected {_EXPECTED}, not {spec!r}")]
                 ) from None
-        keys = Keys(spec)
-        keys.require("node", _EXPECTED)
-        node: tuple[str | int, Identifier] = (0, 0)
-        if text := keys.text("node"):
-            try:
-                node = _parse_node_id(text)
-            except ValueError:
-                keys.fault("node", f"expected {_EXPECTED}, not {text!r}")
-        tag = cls(
-            *node, keys.choice("type", DataType) or DataType.FLOAT32, keys.factor("scale") or 1.0
-        )
-        if tag.type is DataType.BOOL and "scale" in keys:
-            keys.fault("scale", "expected only on a number, not on a bool")
-        keys.finish()
-        return tag
+        keys, issues = _TagTable.check(spec, required=("node",))
+        if keys.type is DataType.BOOL and "scale" in spec:
+            issues.append(ConfigIssue("scale", "expected only on a number, not on a bool"))
+        if issues:
+            raise ConfigError(issues)
+        return cls(*_parse_node_id(keys.node), keys.type, keys.scale)
 
     def __str__(self) -> str:
-        """All that gives a value its meaning. Journals compare it, so it is for ever."""
+        """The node and its scale. Journals compare this text, so it must never change."""
         return self.node_id if self.scale == 1 else f"{self.node_id} × {self.scale:.12g}"
 
     @property
@@ -68,17 +63,16 @@ class OpcUaTag:
                 return f"{prefix}b={b64encode(self.identifier).decode('ascii')}"
         return f"{prefix}g={self.identifier}"
 
-    @property
-    def resolution(self) -> float:
-        """The smallest step; 0 for a float."""
-        return 0.0 if self.type.is_float else abs(self.scale)
-
-    @property
-    def write_only(self) -> bool:
-        return False
-
     def stored(self, value: float) -> float | None:
         return self.type.stored(value, self.scale)
+
+    def rounding_advice(self, actual: DataType) -> str | None:
+        if self.type.is_float and not actual.is_float:
+            return f'give it as {{ node = …, type = "{actual}" }}'
+        return None
+
+    def decoding_advice(self, value: float, low: float, high: float) -> str | None:
+        return None  # the server sends each value with its type
 
 
 def _parse_node_id(text: object) -> tuple[str | int, Identifier]:
@@ -101,3 +95,14 @@ def _below(limit: int, digits: str) -> int:
     if not digits.isdecimal() or int(digits) >= limit:
         raise ValueError(digits)
     return int(digits)
+
+
+def _valid_node_id(text: str) -> str:
+    _parse_node_id(text)
+    return text
+
+
+class _TagTable(ConfigTable):
+    node: Annotated[str, Field(description=_EXPECTED), AfterValidator(_valid_node_id)] = ""
+    type: Annotated[DataType, choice(DataType)] = DataType.FLOAT32
+    scale: Scale = 1.0

@@ -1,0 +1,106 @@
+"""CPU time of the links' calls against the simulator's servers, beside the bare clients'.
+
+python -m tests.plc.links.benchmark
+"""
+
+import asyncio
+import gc
+import itertools
+import logging
+import math
+import statistics
+import tempfile
+import time
+from pathlib import Path
+
+from edgetune.service.config.loader import parse_config
+from edgetune_sim.client import Simulator
+from tests.benchmarks.scale.bare import modbus_reader, opcua_reader
+from tests.benchmarks.scale.measuring import plant
+
+LOOPS = 100  # on each protocol
+READERS = {"opcua": opcua_reader, "modbus": modbus_reader}
+
+
+class Callbacks:
+    """Records the CPU time of each callback that the event loop runs."""
+
+    def __enter__(self):
+        self.times, self._run = [], asyncio.Handle._run
+
+        def timed(handle):
+            start = time.thread_time()
+            self._run(handle)
+            self.times.append(time.thread_time() - start)
+
+        asyncio.Handle._run = timed
+        return self.times
+
+    def __exit__(self, *_):
+        asyncio.Handle._run = self._run
+
+
+async def measure(name, call, count):
+    """Prints the median CPU time of a call, and the median of its longest callback."""
+    costs, holds = [], []
+    for _ in range(count):
+        start = time.process_time()
+        await call()
+        costs.append(time.process_time() - start)
+    with Callbacks() as times:
+        for _ in range(20):
+            await asyncio.sleep(0)
+            times.clear()
+            await call()
+            await asyncio.sleep(0)
+            holds.append(max(times))
+    cost, hold = (1e6 * statistics.median(each) for each in (costs, holds))
+    print(f"  {name:<32}{cost:8.0f} µs{hold:8.0f} µs", flush=True)
+
+
+async def run(protocol, config, tables, sim):
+    loops = [loop for loop in config.loops.values() if loop.settings.plc == protocol]
+    live = [[loop.controller.tags[role] for role in loop.controller.live] for loop in loops]
+    beats = [(loop.controller.tags["heartbeat"], 0) for loop in loops]
+    polled = list(itertools.chain(*live))
+    specs = [tables[loop.id]["tags"][role] for loop in loops for role in loop.controller.live]
+    print(f"{protocol + f', {len(polled)} tags':<34}{'CPU':>11}{'hold':>11}")
+
+    link = config.plcs[protocol].link()
+    await link.connect()
+    with Callbacks() as times:
+        await asyncio.sleep(0)
+        await link.read(polled)
+        await asyncio.sleep(0)
+    print(f"  {'first poll (one sample)':<32}{1e6 * sum(times):8.0f} µs{1e6 * max(times):8.0f} µs")
+    await link.read([tag for loop in loops for tag in loop.controller.tags.values()])
+    turn, each_live, each_beat = itertools.count(1), itertools.cycle(live), itertools.cycle(beats)
+
+    def in_new_order():
+        first = next(turn)
+        return link.read(polled[first:] + polled[:first])
+
+    await measure("bare client's poll", await READERS[protocol](sim.urls[protocol], specs), 50)
+    await measure("poll", lambda: link.read(list(polled)), 100)
+    await measure("poll of a new list of tags", in_new_order, 30)
+    await measure("read of one loop", lambda: link.read(next(each_live)), 500)
+    await measure("one write", lambda: link.write([next(each_beat)], math.inf), 1000)
+    await measure(f"{LOOPS} writes", lambda: link.write(beats, math.inf), 20)
+    sim.inject(loops[0].id, quality="bad")
+    await measure("poll with one bad sensor", lambda: link.read(list(polled)), 30)
+    await link.close()
+
+
+def main():
+    logging.disable(logging.WARNING)
+    with Simulator(plant(2 * LOOPS)) as sim, tempfile.TemporaryDirectory() as folder:
+        tables = sim.config(permit=True)
+        tables["plcs"]["modbus"]["max_gap"] = 1  # as in the scale benchmark
+        config = parse_config(tables, Path(folder))
+        gc.freeze()
+        for protocol in READERS:
+            asyncio.run(run(protocol, config, tables["loops"], sim))
+
+
+if __name__ == "__main__":
+    main()
