@@ -118,7 +118,7 @@ def _show(
         summaries = [
             {
                 "name": loop.name,
-                "profiles": [loop.profile.name, *loop.rivals],
+                "profiles": [loop.profile.name, *loop.alternatives],
                 "tags": {role: variable.node for role, variable in loop.tags.items()},
                 "missing": loop.missing,
             }

@@ -45,7 +45,7 @@ def issues_of(error: ValidationError) -> list[ConfigIssue]:
 
 
 def with_hint(fault: ConfigIssue, known: Iterable[str]) -> ConfigIssue:
-    """For an unknown key, the known one that was probably meant."""
+    """Add to the fault of an unknown key the known key that was probably meant."""
     typed = fault.key.rpartition(".")[2]
     if fault.problem == UNKNOWN and (close := get_close_matches(typed, list(known), n=1)):
         hint = "it belongs in another table" if close == [typed] else f"did you mean {close[0]}?"

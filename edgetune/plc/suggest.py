@@ -31,7 +31,7 @@ _USUAL_NAMES = {
 _FLAGS = ("manual", "permit")
 _SITE_ROLES = ("heartbeat", "permit")
 _ROUNDED = ("sp", "manual_op", "p", "i", "d")  # written values, whose tags must know their type
-_LIKENESS = 0.85  # of a profile's members; a server may hide a few
+_LEAST_MATCH = 0.85  # of a profile's members; a server may hide a few
 _LONGEST_MEMBER = 4  # words
 _LAW_KEYS = {
     "form": "ideal, series or parallel",
@@ -52,7 +52,7 @@ class Suggestion:
     tags: Members  # by role
     prefix: str | None = None  # where the profile's own members lead to these tags
     missing: tuple[str, ...] = ()
-    rivals: tuple[str, ...] = ()  # profiles that fit as well
+    alternatives: tuple[str, ...] = ()  # profiles that fit as well
 
 
 def suggest(variables: Iterable[Variable], profiles: Mapping[str, Profile]) -> list[Suggestion]:
@@ -115,12 +115,12 @@ def _vendor_block(
             continue
         tags = {role: members[p.lower()] for role, p in paths.items() if p.lower() in members}
         needed = paths.keys() - profile.optional
-        if len(needed & tags.keys()) >= _LIKENESS * len(needed):
+        if len(needed & tags.keys()) >= _LEAST_MATCH * len(needed):
             rank = (len(tags), len(tags) - len(paths), -_contradictions(profile, tags))
             fits[rank].append((profile, paths, tags))
     if not fits:
         return None
-    (profile, paths, tags), *rivals = fits[max(fits)]
+    (profile, paths, tags), *alternatives = fits[max(fits)]
     extras = {role: usual[role] for role in _SITE_ROLES if role in usual}
     wanted = dict.fromkeys(("pv", "sp", "op", *paths))
     return Suggestion(
@@ -130,12 +130,12 @@ def _vendor_block(
         {**extras, **tags},
         _prefix(paths, tags),
         tuple(role for role in wanted if role not in tags),
-        tuple(rival.name for rival, _, _ in rivals),
+        tuple(other.name for other, _, _ in alternatives),
     )
 
 
 def _contradictions(profile: Profile, tags: Members) -> int:
-    """Profiles with the same members differ in a setting, such as dependent gains."""
+    """Count the profile's requirements that the values break, such as dependent gains."""
     values = {role: tag.reading.value for role, tag in tags.items() if not tag.reading.fault}
     return sum(
         look_up(need.tag, values) not in (None, *need.among)
@@ -186,8 +186,8 @@ def draft(suggestion: Suggestion, plc: str) -> str:
 
 def _controller_lines(suggestion: Suggestion) -> Iterator[str]:
     profile = suggestion.profile
-    if suggestion.rivals:
-        yield _blank("profile", " or ".join((profile.name, *suggestion.rivals)))
+    if suggestion.alternatives:
+        yield _blank("profile", " or ".join((profile.name, *suggestion.alternatives)))
     else:
         yield f"profile = {quoted(profile.name)}"
     if suggestion.prefix:

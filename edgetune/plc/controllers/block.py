@@ -75,7 +75,7 @@ class Block:
 
     def op_resolution(self) -> float:
         manual, span = self._profile.manual, self._notation.op_span
-        steps = [_step(self.tags[one.tag]) for one in manual.inputs if one.tag in self.tags]
+        steps = [_resolution(self.tags[one.tag]) for one in manual.inputs if one.tag in self.tags]
         return 100 * max(steps, default=0.0) * abs(read(manual.scale, {}, 1.0)) / span.width
 
     def tuning(self, full: Values) -> dict[str, float]:
@@ -205,7 +205,7 @@ class Block:
         )
 
 
-def _step(tag: Tag) -> float:
+def _resolution(tag: Tag) -> float:
     """The distance from 0 to the next value that a tag can hold; 0 for a float."""
     probe = 1e-9
     while probe < 1e9:

@@ -13,8 +13,8 @@ _SECONDS = {"ms": 0.001, "s": 1.0, "min": 60.0}
 
 
 @dataclass(frozen=True)
-class Slot:
-    """What one parameter can hold."""
+class ParameterRange:
+    """The range and rounding of one of p, i and d, in the block's units."""
 
     term: Term
     low: float
@@ -22,7 +22,8 @@ class Slot:
     floor: float
     tag: Tag | None
 
-    def hold(self, value: float) -> float | None:
+    def stored(self, value: float) -> float | None:
+        """`value` as the block would store it; None if it is out of range."""
         if not math.isfinite(value):
             return None
         if step := self.term.resolution:
@@ -45,32 +46,32 @@ class Slot:
 
 @dataclass(frozen=True)
 class Codec:
-    """A notation with the block's settings read. As a callable it is a Target's rounding."""
+    """Converts between (kc, ti, td) and a block's p, i and d. Calling it rounds a tuning."""
 
     law: Law
     gain: float  # the %/%, with its sign, of one unit of the block's gain
-    slots: dict[str, Slot]
+    ranges: dict[str, ParameterRange]
 
     def __call__(self, kc: float, ti: float, td: float) -> Own | None:
         try:
             own = self.decode(self.encode((kc, ti, td), {}))
         except Unusable:
             return None
-        # An integral that rounds to "off" is not a near miss, but another controller.
+        # An integral that rounds to "off" gives a different controller, not a close one.
         return own if own and math.isinf(own[1]) == math.isinf(ti) else None
 
     def encode(self, own: Own, present: Values) -> dict[str, float]:
         tuning = {}
         for role, value in self._exact(own).items():
-            slot, term = self.slots[role], self.slots[role].term
+            limits, term = self.ranges[role], self.ranges[role].term
             if value is not None:
-                held = slot.hold(value)
+                held = limits.stored(value)
             elif term.switch:
                 held = present.get(role, 0.0 if term.off == "never" else term.off)
             elif term.off == "never":
                 raise Unusable(f"{term.name} cannot be switched off")
             else:
-                held = slot.tag.stored(term.off) if slot.tag else term.off
+                held = limits.tag.stored(term.off) if limits.tag else term.off
             if held is None:
                 wanted = term.off if value is None else value
                 raise Unusable(f"{term.name} = {wanted:.6g} is outside the block's range")
@@ -107,10 +108,10 @@ class Codec:
         return (gain * self.gain, ti, td) if sound else None
 
     def _running(self, role: str, tuning: Values) -> float | None:
-        slot = self.slots[role]
+        limits = self.ranges[role]
         value = tuning.get(role, 0.0)
-        switch = tuning.get(slot.term.switch or role, value)
-        return slot.running(value, switch != 0)
+        switch = tuning.get(limits.term.switch or role, value)
+        return limits.running(value, switch != 0)
 
     @property
     def _is_band(self) -> bool:

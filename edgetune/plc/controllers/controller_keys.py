@@ -1,4 +1,4 @@
-"""A loop's `[controller]` table, laid over its profile."""
+"""A loop's `[controller]` table, whose keys override its profile."""
 
 from collections.abc import Mapping
 from typing import Self
@@ -64,7 +64,7 @@ class Keys(Table):
 def read_keys(
     table: Mapping[str, object], profiles: Mapping[str, Profile], *, has_d_tag: bool = False
 ) -> tuple[Keys, Profile | None, list[ConfigIssue]]:
-    """The sound keys of a table, its profile if that is known, and the faults of the rest."""
+    """The valid keys of a table, its profile if that is known, and the faults of the rest."""
     try:
         keys, faults = Keys.model_validate(dict(table)), []
     except ValidationError as error:

@@ -1,7 +1,7 @@
 """What the engine knows of a PID block, whoever made it.
 
-A Controller does no I/O. It reads meaning from tag values and answers with plans, which the
-engine journals and carries out. Tags go by role: `pv`, `sp`, `op`, `p`, `i`, `d`, `heartbeat`,
+A Controller does no I/O. It interprets tag values and returns plans of writes, which the
+engine journals and executes. Tags are named by role: `pv`, `sp`, `op`, `p`, `i`, `d`, `heartbeat`,
 `permit`, and whatever else the profile needs.
 """
 
@@ -13,7 +13,7 @@ from typing import Protocol
 from edgetune.control.pid import Pid, Setting, Target
 from edgetune.plc.links.link import Tag
 
-# Good values by role, in the PLC's own units. Journals store them, so role names are for ever.
+# Good values by role, in the PLC's own units. Journals store them: never rename a role.
 Values = Mapping[str, float]
 
 
@@ -70,7 +70,7 @@ class Parameter:
 
 
 class Unusable(Exception):
-    """The block's tags show a state that the profile cannot work with. The message says which."""
+    """The block's tags show a state that the profile does not support. The message says which."""
 
 
 class Controller(Protocol):
@@ -102,7 +102,8 @@ class Controller(Protocol):
         """The live roles, the parameters and the block's settings."""
 
     @property
-    def scan_time(self) -> float: ...
+    def scan_time(self) -> float:
+        """Seconds between runs of the block."""
 
     @property
     def parameters(self) -> Mapping[str, Parameter]:
@@ -110,20 +111,21 @@ class Controller(Protocol):
 
     @property
     def advisory(self) -> str | None:
-        """Why parameters must be entered by hand, if they must."""
+        """The reason why parameters must be entered by hand; None if edgetune may write them."""
 
     @property
     def no_manual(self) -> str | None:
-        """Why edgetune may not take this block into manual, if it may not."""
+        """The reason why edgetune may not set this block to manual; None if it may."""
 
     @property
     def has_latches(self) -> bool:
-        """Whether `unlatch` can ever have anything to do."""
+        """Whether the profile has settings that plans change only while they write."""
 
     @property
     def retuning(self) -> Retuning: ...
 
-    def status(self, values: Values) -> Status: ...
+    def status(self, values: Values) -> Status:
+        """The signals in % of span, and the mode."""
 
     def op_resolution(self) -> float:
         """The smallest step of the manual output, in % of span; 0 for a float."""
@@ -138,7 +140,10 @@ class Controller(Protocol):
         """What the block runs with `tuning`; None if that is no controller, or is not known."""
 
     def target(self, full: Values) -> Target:
-        """Raises Unusable when the block's own settings contradict the configuration."""
+        """The block's form, filter, scan time and rounding, for the tuner.
+
+        Raises Unusable when the block's own settings contradict the configuration.
+        """
 
     def encode(self, setting: Setting, full: Values) -> dict[str, float]:
         """The tuning for a setting, as the tags will hold it. It always has `p`, `i` and `d`."""
@@ -153,20 +158,20 @@ class Controller(Protocol):
         """
 
     def take(self, output: float, full: Values) -> Plan:
-        """Go to manual at `output` without a bump."""
+        """Go to manual without a bump, at `output` in % of span."""
 
     def drive(self, output: float, full: Values) -> Plan:
-        """Set the output of a block in manual."""
+        """Set the output of a block in manual, in % of span."""
 
     def aim(self, setpoint: float, full: Values) -> Plan:
-        """Set the setpoint of a block in automatic."""
+        """Set the setpoint of a block in automatic, in % of span."""
 
     def release(self, found: Values, full: Values, *, maybe_manual: bool = False) -> Plan:
         """Undo `take` and `drive`: the output first, then the mode (cascade as cascade), as in
-        the full values `found` before them. Once that mode shows, it plans only the tidying up.
+        the full values `found` before them. Once that mode is read, only clean-up is planned.
 
         With `maybe_manual` the block is taken to be in manual, whatever `full` shows.
         """
 
     def unlatch(self, found: Values, full: Values) -> Plan:
-        """Put back every setting that a plan changes only for as long as it writes."""
+        """Restore every setting that plans change only while they write."""

@@ -1,4 +1,4 @@
-"""Between a block's own p, i and d and edgetune's units: seconds and % of span."""
+"""Conversion between a block's own p, i and d and edgetune's units: seconds and % of span."""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from types import MappingProxyType
 from edgetune.control.pid import Pid, Setting, Target
 from edgetune.control.span import Span
 from edgetune.plc.config_issues import ConfigError
-from edgetune.plc.controllers.codec import Codec, Slot
+from edgetune.plc.controllers.codec import Codec, ParameterRange
 from edgetune.plc.controllers.controller_keys import read_keys
 from edgetune.plc.controllers.interface import Parameter, Unusable, Values
 from edgetune.plc.controllers.profile import load_profiles
@@ -26,6 +26,7 @@ _GAIN_UNITS = {
 
 
 def read(source: Source, values: Values, otherwise: float = 0.0) -> float:
+    """The source's number, or `otherwise` if it has none. Raises Unusable."""
     try:
         value = source.read(values)
     except LookupError as error:
@@ -46,7 +47,7 @@ class _GainFiltered(Target):
 
 @dataclass(frozen=True)
 class Notation:
-    """How one loop's block writes a tuning. `settings` are the values of its tags, if read."""
+    """How one loop's block expresses a tuning. `settings` are the values of its tags, if read."""
 
     profile: Profile
     law: Law
@@ -108,7 +109,7 @@ class Notation:
         return Setting(*own, runs=self.target(settings).pid(*own)) if own else None
 
     def setting(self, pid: Pid, settings: Values = UNREAD) -> Setting:
-        """The block's own values with the same gain and zeros as `pid`, filters apart."""
+        """The block's own values with the same gain and zeros as `pid`, ignoring filters."""
         kc, ti, td = pid.kc, pid.ti, pid.td
         if self.law.form == "series" and td:
             if ti < 4 * td * (1 - 1e-12):
@@ -122,8 +123,8 @@ class Notation:
         return read(self.law.error_sign, settings, 1.0 if self.law.signed_gain else self.sign)
 
     def _codec(self, settings: Values) -> Codec:
-        slots = {
-            role: Slot(
+        ranges = {
+            role: ParameterRange(
                 term,
                 low=read(term.min, settings),
                 high=read(term.max, settings, math.inf),
@@ -132,7 +133,7 @@ class Notation:
             )
             for role, term in self.profile.terms.items()
         }
-        return Codec(self.law, self.direction(settings) * self._gain(settings), slots)
+        return Codec(self.law, self.direction(settings) * self._gain(settings), ranges)
 
     def _gain(self, settings: Values) -> float:
         law = self.law

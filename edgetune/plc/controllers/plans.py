@@ -1,4 +1,4 @@
-"""The writes that change a block's mode, output, setpoint and tuning, as its profile has them."""
+"""The writes that change a block's mode, output, setpoint and tuning, according to its profile."""
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
@@ -26,13 +26,15 @@ WALK = 0.5  # % of span: how far the output may stray while a gain that scales i
 
 
 def mode_of(profile: Profile, values: Values) -> Mode:
+    """The first of the profile's modes whose condition holds, or else OTHER."""
     for reading in profile.modes.read:
         if holds(reading.when, values):
             return reading.mode
     return Mode.OTHER
 
 
-def obeyed(inputs: Iterable[Input], values: Values) -> str | None:
+def active_input(inputs: Iterable[Input], values: Values) -> str | None:
+    """The role of the first input whose condition holds."""
     for one in inputs:
         if holds(one.when, values):
             return one.tag
@@ -42,7 +44,7 @@ def obeyed(inputs: Iterable[Input], values: Values) -> str | None:
 def manual_output(profile: Profile, values: Values) -> float | None:
     """The output, in its tag's units, that the block gives in manual."""
     manual = profile.manual
-    held = values.get(obeyed(manual.inputs, values) or "")
+    held = values.get(active_input(manual.inputs, values) or "")
     if held is None or manual.barred:
         return None
     return held * read(manual.scale, values, 1.0) + read(manual.offset, values)
@@ -71,8 +73,11 @@ class WritePlanner:
         return (*self._enter("setpoint"), write, *wait, *self._leave("setpoint", self.now))
 
     def release(self, found: Values, maybe_manual: bool = False) -> Plan:
-        """The manual output that was found may be far from the output, and would move a block
-        that refused its mode. So it goes back only in a second plan, once that mode shows."""
+        """Restore the output and the mode in `found`.
+
+        The manual output that was found is restored by a second plan, once the mode has been read
+        back. It may be far from the output, and would move a block that refused the mode.
+        """
         mode, present = mode_of(self.profile, found), mode_of(self.profile, self.now)
         if maybe_manual:
             present = Mode.MANUAL
@@ -82,7 +87,7 @@ class WritePlanner:
             held = manual_output(self.profile, found)
             back = tuple(self._to_manual(found["op"] if held is None else held))
         elif mode == present:
-            back = tuple(self._tidy(mode, found))
+            back = tuple(self._clean_up(mode, found))
         else:
             output = (self._output(found["op"]), *self.scan) if present == Mode.MANUAL else ()
             back = (*output, *self._steps(self.profile.modes.command(mode)), *self.scan)
@@ -92,7 +97,7 @@ class WritePlanner:
         return (*self._enter("manual"), *back, *self._leave("manual", found))
 
     def unlatch(self, found: Values) -> Plan:
-        """A later latch may need an earlier one, such as the permission to write, to be set."""
+        """Restore the latches, last first. Earlier ones, such as a write permit, are set for it."""
         latches = [
             latch
             for latch in self.profile.latches.values()
@@ -100,7 +105,7 @@ class WritePlanner:
         ]
         while latches and look_up(latches[-1].tag, self.now) != latches[-1].value:
             latches.pop()
-        return (*self._set(latches), *self._put_back(latches, found))
+        return (*self._set_latches(latches), *self._restore_latches(latches, found))
 
     def retune(self, tuning: Values, order: Iterable[str]) -> Plan:
         changes = {
@@ -129,9 +134,8 @@ class WritePlanner:
         if not proven:
             yield self._output(output)
 
-    def _tidy(self, mode: Mode, found: Values) -> Steps:
-        """For a block in the mode it was found in: withdraw a request for manual that was cut
-        short, and put the manual output back."""
+    def _clean_up(self, mode: Mode, found: Values) -> Steps:
+        """Withdraw an interrupted request for manual, and restore the manual output."""
         for step in self._steps(self.profile.modes.command(mode)):
             if isinstance(step, Write) and step.sticks and step.role in found:
                 moved = self.now[step.role] != found[step.role]
@@ -171,15 +175,15 @@ class WritePlanner:
 
     def _parameter(self, role: str, value: float) -> Steps:
         if role == self.profile.manual.scale.tag and mode_of(self.profile, self.now) == Mode.MANUAL:
-            yield from self._walk(role, value)
+            yield from self._ramp_gain(role, value)
         else:
             yield Write(role, value)
 
-    def _walk(self, role: str, new: float) -> Steps:
+    def _ramp_gain(self, role: str, new: float) -> Steps:
         """Change a gain that multiplies the manual output.
 
-        No link can put two writes in one scan, so the gain and the manual input take turns, in
-        steps so small that the output holds wherever the plan stops.
+        No link can put two writes in one scan, so the gain and the manual input are written
+        alternately, in steps so small that the output stays in place wherever the plan stops.
         """
         old, output = self.now[role], manual_output(self.profile, self.now) or 0.0
         if not (old * new > 0 and math.isfinite(output)):
@@ -201,14 +205,14 @@ class WritePlanner:
         return self._write(self._input(manual.inputs, "manual output"), value, sticks=sticks)
 
     def _input(self, inputs: Iterable[Input], signal: str) -> str:
-        role = obeyed(inputs, self.now)
+        role = active_input(inputs, self.now)
         if role is None or role not in self.tags:
             raise Unusable(f"the block now takes its {signal} from no tag of this loop")
         return role
 
     def _write(self, role: str, value: float, *, sticks: bool = True) -> Write:
         held = self.tags[role].stored(value)
-        return Write(role, value if held is None else held, sticks)  # the link refuses the rest
+        return Write(role, value if held is None else held, sticks)  # None: the link refuses it
 
     def _steps(self, steps: Iterable[Step]) -> Steps:
         for step in steps:
@@ -219,18 +223,18 @@ class WritePlanner:
         return [latch for latch in self.profile.latches.values() if purpose in latch.during]
 
     def _enter(self, purpose: Purpose) -> Steps:
-        return self._set(self._latches(purpose))
+        return self._set_latches(self._latches(purpose))
 
     def _leave(self, purpose: Purpose, found: Values) -> Steps:
-        return self._put_back(self._latches(purpose), found)
+        return self._restore_latches(self._latches(purpose), found)
 
-    def _set(self, latches: list[Latch]) -> Steps:
+    def _set_latches(self, latches: list[Latch]) -> Steps:
         for latch in latches:
             if look_up(latch.tag, self.now) != latch.value:
                 for step in self._steps(latch.enter or [Step(set=latch.tag, to=latch.value)]):
                     yield replace(step, latch=True) if isinstance(step, Write) else step
 
-    def _put_back(self, latches: list[Latch], found: Values) -> Steps:
+    def _restore_latches(self, latches: list[Latch], found: Values) -> Steps:
         for latch in reversed(latches):
             was = look_up(latch.tag, found)
             if was is not None and was != latch.value:

@@ -34,7 +34,7 @@ TERMS = ("p", "i", "d")
 
 
 def look_up(reference: str, values: Values) -> float | None:
-    """None when the loop has no such tag."""
+    """The value of a role, or of one of its bits; None when the loop has no such tag."""
     role, _, bit = reference.partition(":")
     value = values.get(role)
     if bit and value is not None and math.isfinite(value):
@@ -43,7 +43,7 @@ def look_up(reference: str, values: Values) -> float | None:
 
 
 def holds(condition: Condition, values: Values) -> bool:
-    """A tag that the loop lacks reads as 0."""
+    """Whether each tag has one of its codes. A tag that the loop lacks reads as 0."""
     return all((look_up(name, values) or 0) in codes for name, codes in condition.items())
 
 
@@ -71,7 +71,7 @@ class Source(Table):
         return given if isinstance(given, dict | Source) else {"default": given}
 
     def read(self, values: Values) -> float | None:
-        """Raises LookupError, naming the tag, for a code that is not among the choices."""
+        """The number. Raises LookupError, naming the tag, for a code that is not a choice."""
         raw = look_up(self.tag, values) if self.tag else None
         if raw is None:
             return self.default
@@ -158,7 +158,7 @@ class Modes(Table):
 
 
 class Input(Table):
-    """The tag that a block obeys, where that depends on who owns it."""
+    """A tag from which the block takes a signal while `when` holds."""
 
     tag: Role
     when: Condition = {}
@@ -198,7 +198,7 @@ class Latch(Table):
 
 
 class Requirement(Table):
-    """A setting without which the rest of the profile is untrue."""
+    """A setting that the block must have for the profile to be valid."""
 
     tag: Reference
     among: Codes = ()
@@ -250,7 +250,7 @@ class Profile(Table):
 
     @cached_property
     def output_roles(self) -> tuple[str, ...]:
-        """Those that tell the manual output."""
+        """The roles from which the manual output is computed."""
         manual = self.manual
         if manual.barred:
             return ()
@@ -258,13 +258,13 @@ class Profile(Table):
 
     @cached_property
     def manual_roles(self) -> tuple[str, ...]:
-        """Those that a test in manual needs."""
+        """The roles that a test in manual needs."""
         steps = _steps(self.modes.manual + self.modes.auto + self.modes.cascade)
         return roles_of([*self.output_roles, *steps, *self._latched("manual")])
 
     @cached_property
     def tuning_roles(self) -> tuple[str, ...]:
-        """Those that a write-back needs, beside p, i and d."""
+        """The roles that a write-back needs, beside p, i and d."""
         staged = [role for pair in self.write.stage.items() for role in pair if role not in TERMS]
         commit = _steps(self.write.commit)
         return roles_of([*self.switches, *staged, *commit, *self._latched("tuning")])

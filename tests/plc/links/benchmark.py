@@ -40,20 +40,22 @@ class Callbacks:
         asyncio.Handle._run = self._run
 
 
-async def measure(name, call, count):
+async def measure(name, call, count, prepare=None):
     """Prints the median CPU time of a call, and the median of its longest callback."""
     costs, holds = [], []
-    for _ in range(count):
-        start = time.process_time()
-        await call()
-        costs.append(time.process_time() - start)
-    with Callbacks() as times:
-        for _ in range(20):
-            await asyncio.sleep(0)
-            times.clear()
-            await call()
-            await asyncio.sleep(0)
+    for timing_callbacks in [False] * count + [True] * min(count, 20):
+        if prepare:
+            await prepare()
+        if timing_callbacks:
+            with Callbacks() as times:
+                await asyncio.sleep(0)
+                await call()
+                await asyncio.sleep(0)
             holds.append(max(times))
+        else:
+            start = time.process_time()
+            await call()
+            costs.append(time.process_time() - start)
     cost, hold = (1e6 * statistics.median(each) for each in (costs, holds))
     print(f"  {name:<32}{cost:8.0f} µs{hold:8.0f} µs", flush=True)
 
@@ -67,12 +69,12 @@ async def run(protocol, config, tables, sim):
     print(f"{protocol + f', {len(polled)} tags':<34}{'CPU':>11}{'hold':>11}")
 
     link = config.plcs[protocol].link()
-    await link.connect()
-    with Callbacks() as times:
-        await asyncio.sleep(0)
-        await link.read(polled)
-        await asyncio.sleep(0)
-    print(f"  {'first poll (one sample)':<32}{1e6 * sum(times):8.0f} µs{1e6 * max(times):8.0f} µs")
+
+    async def reconnect():
+        await link.close()
+        await link.connect()
+
+    await measure("first poll of a connection", lambda: link.read(polled), 7, reconnect)
     await link.read([tag for loop in loops for tag in loop.controller.tags.values()])
     turn, each_live, each_beat = itertools.count(1), itertools.cycle(live), itertools.cycle(beats)
 

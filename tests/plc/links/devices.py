@@ -103,6 +103,16 @@ class ModbusDevice(Listener):
                     with_crc(body) if self.rtu else frame[:4] + len(body).to_bytes(2) + body
                 )
 
+    def hold_next_answer(self):
+        release = asyncio.Event()
+
+        async def hold(reply):
+            await release.wait()
+            return reply
+
+        self.tricks.append(hold)
+        return release
+
     def answer(self, pdu):
         function, address, count = struct.unpack(">BHH", pdu[:5])
         if function not in self.functions:

@@ -74,12 +74,15 @@ class Bus:
 
     def _use_settings(self, line: Line) -> None:
         """Adopt a serial line's settings, or raise LinkDown if other clients use different ones."""
-        if isinstance(line, SerialLine) and isinstance(self.line, SerialLine):
-            ours = self.line.settings
-            if not self._clients:
-                self.line = line
-            elif line.settings != ours:
+        if not (isinstance(line, SerialLine) and isinstance(self.line, SerialLine)):
+            return
+        if line.settings != (ours := self.line.settings):
+            if self._clients:
                 raise LinkDown(f"{line} is set to {ours} by another PLC, not {line.settings}")
+            self._timeouts.clear()  # silence at other settings says nothing about a unit
+            self._backoff_until.clear()
+        if not self._clients:
+            self.line = line
 
     def leave(self, client: BusClient, reason: str) -> None:
         """Remove a client. The last one to leave closes the wire."""

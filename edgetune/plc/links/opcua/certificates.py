@@ -1,4 +1,4 @@
-"""edgetune's own application certificate, and the judgement of a server's."""
+"""edgetune's own application certificate, and the check of a server's."""
 
 import hashlib
 import ipaddress
@@ -134,7 +134,7 @@ def trusted_server(
                 "pinned by server_certificate. If the PLC's own tool shows this fingerprint, "
                 f'set server_certificate = "{mark}"'
             )
-    elif doubt := _doubt(certificate, host, pki / "trusted"):
+    elif doubt := _why_untrusted(certificate, host, pki / "trusted"):
         copy = _keep_rejected(certificate, pki)
         move = f", or move {copy} to {pki / 'trusted'}" if copy else ""
         raise LinkDown(
@@ -157,8 +157,8 @@ def _pinned(pin: Path | str) -> str:
         raise LinkDown(f"server_certificate {pin} is not a DER or PEM certificate") from None
 
 
-def _doubt(certificate: x509.Certificate, host: str, folder: Path) -> str | None:
-    """Why the trusted folder does not vouch for a certificate, if it does not."""
+def _why_untrusted(certificate: x509.Certificate, host: str, folder: Path) -> str | None:
+    """The reason why the trusted folder does not cover a certificate; None if it does."""
     trusted = list(_certificates_in(folder))
     if _revoked(certificate, folder):
         return "it has been revoked"
