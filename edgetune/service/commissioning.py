@@ -13,8 +13,6 @@ from edgetune.plc.config_issues import ConfigIssue
 from edgetune.plc.controllers.interface import Mode, Plan, Unusable, Write
 from edgetune.plc.links.datatypes import DataType
 from edgetune.plc.links.link import Link, LinkDown, Tag
-from edgetune.plc.links.modbus.tag import ModbusTag
-from edgetune.plc.links.opcua.tag import OpcUaTag
 from edgetune.service.acquisition.cache_signs import RefreshRate
 from edgetune.service.acquisition.connection import PlcConnection
 from edgetune.service.acquisition.loop_reader import LoopReader
@@ -35,7 +33,7 @@ LEAST_POLLS = 3
 
 @dataclass
 class LoopReport:
-    """Signals are in their engineering units. Faults must be mended; notes are for knowing."""
+    """Signals are in their engineering units. Faults must be corrected; notes only inform."""
 
     values: dict[str, float | None] = field(default_factory=dict)
     mode: Mode | None = None
@@ -66,15 +64,15 @@ async def check(config: Config, listen: float) -> Report:
         link = config.plcs[name].link()
         connection = PlcConnection(name, link, metrics)
         mine = [loop for loop in config.loops.values() if loop.settings.plc == name]
-        ios = [LoopReader(loop, connection) for loop in mine]
+        readers = [LoopReader(loop, connection) for loop in mine]
         for loop in mine:
             connection.probe_with(loop.controller.tags["pv"])
         connection.open()
         try:
             await connection.tried.wait()
-            for io in ios:
-                await _inspect(io, link, loops[io.loop.id])
-            sound = [io for io in ios if not loops[io.loop.id].faults]
+            for reader in readers:
+                await _inspect(reader, link, loops[reader.loop.id])
+            sound = [reader for reader in readers if not loops[reader.loop.id].faults]
             await asyncio.gather(*(_watch(p, listen, loops[p.loop.id]) for p in sound))
         except LinkDown as error:
             return str(error)
@@ -90,31 +88,31 @@ async def check(config: Config, listen: float) -> Report:
     return Report(dict(zip(config.plcs, faults, strict=True)), loops)
 
 
-async def _inspect(io: LoopReader, link: Link, report: LoopReport) -> None:
-    loop, controller = io.loop, io.controller
-    poll = await io.read()
+async def _inspect(reader: LoopReader, link: Link, report: LoopReport) -> None:
+    loop, controller = reader.loop, reader.controller
+    poll = await reader.read()
     report.values = {role: finite(value) for role, value in poll.values.items()}
-    written = _written_roles(io, poll)
+    written = _written_roles(reader, poll)
     whole = {"heartbeat", *(role for role, shown in controller.parameters.items() if shown.whole)}
     for role, tag in controller.tags.items():
         if role in poll.faults:
             problems = [poll.faults[role]]
         else:
             problems = [
-                *_wrong_type(role, tag, await _type_of(link, tag), role in written - whole),
+                *_wrong_type(role, tag, await link.data_type(tag), role in written - whole),
                 *_implausible(loop, role, poll.values.get(role)),
             ]
             if role in written and await link.writable(tag) is False:
                 problems.append("edgetune must write it, and has no write access")
         report.faults += [ConfigIssue(f"tags.{role}", f"{tag}: {problem}") for problem in problems]
     if poll.faults.keys() <= set(QUANTITIES):
-        report.mode = io.status(poll).mode
+        report.mode = reader.status(poll).mode
     if not report.faults:
-        _judge_block(io, poll, report)
+        _check_block(reader, poll, report)
 
 
-def _judge_block(io: LoopReader, poll: Poll, report: LoopReport) -> None:
-    loop, controller = io.loop, io.controller
+def _check_block(reader: LoopReader, poll: Poll, report: LoopReport) -> None:
+    loop, controller = reader.loop, reader.controller
     try:
         controller.target(poll.values)
     except Unusable as error:
@@ -126,8 +124,8 @@ def _judge_block(io: LoopReader, poll: Poll, report: LoopReport) -> None:
         report.faults.append(
             ConfigIssue("tags.p", f"{tuning} is no controller in this form and units")
         )
-    objections = preconditions.objections(io, poll, preconditions.default_experiment(loop))
-    if not loop.limits.pv[0] < io.status(poll).pv < loop.limits.pv[1]:
+    objections = preconditions.objections(reader, poll, preconditions.default_experiment(loop))
+    if not loop.limits.pv[0] < reader.status(poll).pv < loop.limits.pv[1]:
         objections.append("the PV is outside its limits")
     report.notes += [f"a test could not start now: {objection}" for objection in objections]
     if loop.no_manual:
@@ -136,9 +134,9 @@ def _judge_block(io: LoopReader, poll: Poll, report: LoopReport) -> None:
         report.notes.append(f"proposals are for entry by hand: {controller.advisory}")
 
 
-def _written_roles(io: LoopReader, poll: Poll) -> set[str]:
-    """Found by drawing up the plans of a job, none of which is carried out."""
-    controller, roles = io.controller, {"heartbeat"}
+def _written_roles(reader: LoopReader, poll: Poll) -> set[str]:
+    """The roles that a job may write, found by building its plans without running them."""
+    controller, roles = reader.controller, {"heartbeat"}
     values = {role: 1.0 if role in poll.faults else value for role, value in poll.values.items()}
     status = controller.status(values)
 
@@ -149,7 +147,7 @@ def _written_roles(io: LoopReader, poll: Poll) -> set[str]:
 
     with suppress(Unusable):
         note(controller.aim(status.sp, values))
-    if not io.loop.no_manual:
+    if not reader.loop.no_manual:
         with suppress(Unusable):
             note(controller.release(values, values | note(controller.take(status.op, values))))
     with suppress(Unusable):
@@ -158,20 +156,12 @@ def _written_roles(io: LoopReader, poll: Poll) -> set[str]:
     return roles
 
 
-async def _type_of(link: Link, tag: Tag) -> DataType | None:
-    if node_type := getattr(link, "node_type", None):
-        found: DataType | None = await node_type(tag)
-        return found
-    return tag.type if isinstance(tag, ModbusTag) else None
-
-
 def _wrong_type(role: str, tag: Tag, actual: DataType | None, fractions: bool) -> Iterator[str]:
-    """`fractions` says that edgetune may write a value that is not whole."""
+    """Faults of the PLC's type `actual`. With `fractions`, edgetune may write non-integers."""
     if actual is DataType.BOOL and role in QUANTITIES:
         yield "wrong type: it is a bool, and a number is expected"
-    elif actual and isinstance(tag, OpcUaTag) and tag.type.is_float and not actual.is_float:
-        if fractions and role in QUANTITIES:
-            yield f'wrong type: it holds {actual}; give it as {{ node = …, type = "{actual}" }}'
+    elif actual and fractions and role in QUANTITIES and (advice := tag.rounding_advice(actual)):
+        yield f"wrong type: it holds {actual}; {advice}"
     elif actual and actual.is_float and role in ("manual", "permit"):
         yield f"wrong type: it is a {actual}, and a bool or an integer is expected"
 
@@ -183,21 +173,19 @@ def _implausible(loop: Loop, role: str, value: float | None) -> Iterator[str]:
     low, high = PARAMETER_RANGE
     if span := spans.get(role):
         low, high = span.low - OVER_RANGE * span.width, span.high + OVER_RANGE * span.width
-    tag = loop.controller.tags[role]
-    if isinstance(tag, ModbusTag) and tag.probably_swapped(value, low, high):
-        other = tag.in_other_word_order(value)
-        yield f"probably the wrong word order: it reads {value:.6g}, and {other:.6g} in the other"
+    if advice := loop.controller.tags[role].decoding_advice(value, low, high):
+        yield advice
     elif span and not low <= value <= high:
         yield f"implausible: {value:.6g} is outside the range {span.low:g} to {span.high:g}"
     elif role in ("p", "i", "d") and value and not 1e-12 < abs(value) < 1e31:
         yield f"implausible: {value:.6g} is no value for a tuning parameter"
 
 
-async def _watch(io: LoopReader, seconds: float, report: LoopReport) -> None:
+async def _watch(reader: LoopReader, seconds: float, report: LoopReport) -> None:
     polls: list[Poll] = []
-    period, end = io.loop.settings.sample_time, now() + seconds
+    period, end = reader.loop.settings.sample_time, now() + seconds
     every = min(period, seconds / LEAST_POLLS)
-    with io.connection.subscribe(SampleStream(io.live_tags, every)) as feed:
+    with reader.connection.subscribe(SampleStream(reader.live_tags, every)) as feed:
         while len(polls) < LEAST_POLLS or now() < end:
             polls.append(await feed.next())
     report.round_trip = trip = statistics.median(poll.answered - poll.asked for poll in polls)
@@ -206,7 +194,7 @@ async def _watch(io: LoopReader, seconds: float, report: LoopReport) -> None:
         report.faults.append(ConfigIssue("sample_time", f"too short for the link: {times}"))
     elif trip > period / 3:
         report.notes.append(f"there is little time left for writes: {times}")
-    rate = RefreshRate(max(every, io.controller.scan_time), every)
+    rate = RefreshRate(max(every, reader.controller.scan_time), every)
     for poll in polls:
         rate.note(poll.time, poll.values["pv"])
     if refresh := rate.period:
@@ -214,15 +202,17 @@ async def _watch(io: LoopReader, seconds: float, report: LoopReport) -> None:
             f"the tags refresh only about every {refresh:.2g} s, which suits a loop whose ultimate "
             f"period is {FEW_SAMPLES * refresh:.2g} s or more"
         )
-    if fault := next(filter(None, map(io.faults, polls)), None):
+    if fault := next(filter(None, map(reader.faults, polls)), None):
         report.faults.append(ConfigIssue("tags", f"now and then, {fault}"))
-    elif cause := await asyncio.to_thread(_contradiction, io, polls, report.tuning):
+    elif cause := await asyncio.to_thread(_contradiction, reader, polls, report.tuning):
         report.faults.append(ConfigIssue("controller", cause))
 
 
-def _contradiction(io: LoopReader, polls: list[Poll], tuning: Pid | None) -> str | None:
+def _contradiction(reader: LoopReader, polls: list[Poll], tuning: Pid | None) -> str | None:
     if tuning is None:
         return None
-    assert io.latest_full is not None
-    target = io.controller.target(io.latest_full.values)
-    return mismatch(record_of(io, polls), tuning, target, io.loop.pv_span, io.loop.op_span)
+    assert reader.latest_full is not None
+    target = reader.controller.target(reader.latest_full.values)
+    return mismatch(
+        record_of(reader, polls), tuning, target, reader.loop.pv_span, reader.loop.op_span
+    )

@@ -14,7 +14,7 @@ from edgetune.plc.controllers.interface import (
     Values,
 )
 from edgetune.plc.controllers.notation import Notation, read
-from edgetune.plc.controllers.plans import Planner, manual_output, mode_of
+from edgetune.plc.controllers.plans import WritePlanner, manual_output, mode_of
 from edgetune.plc.controllers.schema import TERMS, Purpose, look_up
 from edgetune.plc.links.link import Tag
 
@@ -75,7 +75,7 @@ class Block:
 
     def op_resolution(self) -> float:
         manual, span = self._profile.manual, self._notation.op_span
-        steps = [_step(self.tags[one.tag]) for one in manual.inputs if one.tag in self.tags]
+        steps = [_resolution(self.tags[one.tag]) for one in manual.inputs if one.tag in self.tags]
         return 100 * max(steps, default=0.0) * abs(read(manual.scale, {}, 1.0)) / span.width
 
     def tuning(self, full: Values) -> dict[str, float]:
@@ -138,13 +138,15 @@ class Block:
     def unlatch(self, found: Values, full: Values) -> Plan:
         return self._planner(full).unlatch(found)
 
-    def _planner(self, full: Values) -> Planner:
+    def _planner(self, full: Values) -> WritePlanner:
         scans = 1
         if not self._scan_time_given:  # it is only the poll's period, and the block may be slower
             period = read(self._notation.law.period, full)
             if self.scan_time < period <= LONGEST_PERIOD:
                 scans = math.ceil(period / self.scan_time - 1e-3)
-        return Planner(self._profile, self.tags, self._notation.op_span, full, (Scan(),) * scans)
+        return WritePlanner(
+            self._profile, self.tags, self._notation.op_span, full, (Scan(),) * scans
+        )
 
     def _require(self, full: Values, *, manual: bool = False) -> None:
         for need in self._profile.requires.values():
@@ -203,7 +205,7 @@ class Block:
         )
 
 
-def _step(tag: Tag) -> float:
+def _resolution(tag: Tag) -> float:
     """The distance from 0 to the next value that a tag can hold; 0 for a float."""
     probe = 1e-9
     while probe < 1e9:

@@ -193,7 +193,9 @@ class Uploads:
             job,
             Event.RECORDED,
             audited(job.started_by, "job.uploaded", job, file=source.name, columns=source.columns),
-            partial(samples.save, job=job.id, first=0, raw=upload_preview.as_stored_samples(case.record)),
+            partial(
+                samples.save, job=job.id, first=0, raw=upload_preview.as_stored_samples(case.record)
+            ),
             site=case.site,
             source=source,
             basis=basis.replace(op_lead=case.record.op_lead),
