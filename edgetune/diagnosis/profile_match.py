@@ -19,6 +19,7 @@ from scipy.optimize import lsq_linear
 from edgetune.control.model import Floats
 from edgetune.control.pid import Pid, Target
 from edgetune.control.record import Record
+from edgetune.control.signals import largest_quantum, white_noise
 from edgetune.control.span import Span
 
 MIN_SAMPLES = 16  # beyond one for each stretch
@@ -64,7 +65,7 @@ def _better_pid(trace: "_Trace", pid: Pid, target: Target) -> "_Fit | None":
     if trace.support < MIN_SUPPORT * math.sqrt(trace.smoothing):
         return None
     other = min(_other_pids(trace, pid, target), key=lambda fit: fit.rms)
-    quantum = _quantum(trace.op)
+    quantum = largest_quantum(trace.op)
     rounding = min(quantum / math.sqrt(12), trace.movement / 3)
     if not other.rms < math.hypot(EXPLAINED * trace.movement, rounding):
         return None
@@ -132,13 +133,13 @@ class _Trace:
 
     @cached_property
     def quantum(self) -> float:
-        return _quantum(self.pv)
+        return largest_quantum(self.pv)
 
     @cached_property
     def walk(self) -> float:
         """How far, generously, the sum of sampled noise strays from what a faster block sums."""
         longest = np.bincount(self.stretch[self.stretch >= 0]).max()
-        return max(_noise(self.pv), self.quantum / 2) * self.step * math.sqrt(longest)
+        return max(white_noise(self.pv), self.quantum / 2) * self.step * math.sqrt(longest)
 
     def sure_share(self, signal: Floats, doubt: float) -> float:
         """The part of a signal's movement that `doubt` cannot account for."""
@@ -257,7 +258,7 @@ def _unseen(trace: _Trace, pid: Pid, target: Target) -> float:
     """How much of the output's movement polls of noisy, rounded tags may fail to account for."""
     lead = abs(pid.td) / (pid.tf or target.scan_time)
     drift = min(abs(pid.kc) * trace.walk / pid.ti, 0.1 * trace.movement)
-    chatter = min(abs(pid.kc) * lead * _noise(trace.pv), _noise(trace.op))
+    chatter = min(abs(pid.kc) * lead * white_noise(trace.pv), white_noise(trace.op))
     steps = min(abs(pid.kc) * (1 + lead) * trace.quantum / 2, 0.5 * trace.movement)
     return math.hypot(drift, 0.6 * chatter / trace.smoothing, steps)
 
@@ -338,17 +339,6 @@ def _busiest(op: Floats) -> int:
     """Where the part of a long record begins that has the output's largest move in it."""
     largest = int(np.argmax(np.abs(np.diff(op))))
     return max(0, min(largest - MAX_SAMPLES // 10, len(op) - MAX_SAMPLES))
-
-
-def _noise(signal: Floats) -> float:
-    """The standard deviation of white noise on a smooth signal, deaf to a few steps."""
-    return 1.48 * float(np.median(np.abs(np.diff(signal, 2)))) / math.sqrt(6)
-
-
-def _quantum(signal: Floats) -> float:
-    """The step of a rounded signal; next to nothing for any other."""
-    steps = np.diff(np.unique(signal))
-    return float(steps.min()) if len(steps) else 0.0
 
 
 def _rms(signal: Floats) -> float:

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from scipy.ndimage import median_filter
 
 from edgetune.control.model import Floats, Ultimate
 from edgetune.control.record import Record
+from edgetune.control.signals import running_median
 
 MOST_SWITCHES = 40  # the last of which are looked at
 MOST_PHASE_ERROR = math.radians(75)  # a cycle further than this from −180° is no relay cycle
@@ -25,7 +25,7 @@ def describing_function(record: Record, sign: int) -> Ultimate | None:
     switches, upward = switches[turns], upward[turns]
     if len(switches) < 3:
         return None
-    pv = sign * median_filter(record.pv, size=3, mode="nearest")
+    pv = sign * running_median(np.pad(record.pv, 1, mode="edge"), 3)
     # A relay turns against the PV's motion every time, which a planned sequence does not.
     before = switches[1:] - np.maximum(1, np.diff(switches) // 3)
     if np.mean((pv[switches[1:]] < pv[before]) == upward[1:]) < 0.7:

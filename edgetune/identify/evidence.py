@@ -12,10 +12,11 @@ import scipy  # loads scipy.signal on first use, which spares the service a seco
 
 from edgetune.control.model import Floats
 from edgetune.control.record import Record
+from edgetune.control.signals import Mask, quantum
 from edgetune.identify.dynamics import Dynamics
 from edgetune.identify.fit import Fit
 from edgetune.identify.search import inflation
-from edgetune.identify.series import Mask, busiest, part, quantum, resample, sample_time
+from edgetune.identify.series import busiest, part, resample, sample_time
 
 LAGS = 4
 MOST_TICKS = 60_000

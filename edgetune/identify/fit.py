@@ -13,9 +13,10 @@ from functools import cached_property
 import numpy as np
 
 from edgetune.control.model import Floats, Model
+from edgetune.control.valve import through_backlash, through_stiction
 from edgetune.identify.dynamics import Dynamics, Structure, Values
 from edgetune.identify.series import Series
-from edgetune.identify.troubles import Trouble, through_backlash, through_stiction
+from edgetune.identify.troubles import Trouble
 
 FLOOR = 0.002**2  # of the PV's variance: a fit closer than this is not a better fit
 FASTEST = 20.0  # the highest rate, per step

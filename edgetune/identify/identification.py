@@ -10,13 +10,14 @@ from edgetune.control.margins import ultimate
 from edgetune.control.model import Floats, Model, Ultimate
 from edgetune.control.record import Record
 from edgetune.control.sampled import direction
+from edgetune.control.signals import Mask
 from edgetune.identify import symptoms, uncertainty
 from edgetune.identify.describing_function import describing_function
 from edgetune.identify.evidence import only_feedback, responds
 from edgetune.identify.fit import Fit, Hypothesis, Problem
 from edgetune.identify.reduction import condense
 from edgetune.identify.search import Search
-from edgetune.identify.series import Mask, resample, sample_time
+from edgetune.identify.series import resample, sample_time
 from edgetune.identify.symptoms import Residual
 from edgetune.identify.troubles import Trouble
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from edgetune.control.margins import ultimate
 from edgetune.control.record import Record
+from edgetune.control.signals import Mask, find_spikes
 from edgetune.identify.fit import Fit
 from edgetune.identify.search import Search
-from edgetune.identify.series import Mask, Series, busiest, find_spikes, part, resample, sample_time
+from edgetune.identify.series import Series, busiest, part, resample, sample_time
 
 USUAL_STEPS = 600
 MOST_STEPS = 2000

@@ -1,20 +1,15 @@
 """A record made ready for fitting: on an even grid, free of its units, and not too long."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from edgetune.control.model import Floats
 from edgetune.control.record import Record
-
-Mask = NDArray[np.bool_]
+from edgetune.control.signals import Mask, quantum, white_noise
 
 MOST_TICKS = 2_000_000  # of the even grid, however uneven the stamps
-MAD_TO_SIGMA = 1.4826
-SPIKE_SIGMAS = 5.0
 RESTING_SAMPLES = 15
 
 
@@ -92,7 +87,7 @@ def resample(record: Record, spikes: Mask, stride: int) -> Series:
         pv_scale=scale,
         pv_mean=mean,
         rest_doubt=doubt / op_scale,
-        scatter=max(_scatter(pv), 0.3 * grain, 0.002),
+        scatter=max(white_noise(pv), 0.3 * grain, 0.002),
         rounding=float(np.mean(np.diff(pv) == 0)) * grain**2 / 12 if grain else 0.0,
     )
 
@@ -110,37 +105,6 @@ def busiest(record: Record, seconds: float) -> slice:
 def part(record: Record, rows: slice) -> Record:
     sp = None if record.sp is None else record.sp[rows]
     return Record(record.time[rows], record.op[rows], record.pv[rows], sp, record.op_lead)
-
-
-def quantum(pv: Floats) -> float:
-    """The step to which the PV is rounded, or 0 where that is too fine to matter."""
-    levels = np.unique(pv)
-    if not 1 < len(levels) <= len(pv) / 3:
-        return 0.0
-    gaps = np.diff(levels)
-    step = float(np.median(gaps))
-    return step if np.mean(np.abs(gaps - step) < 0.05 * step) > 0.5 else 0.0
-
-
-def find_spikes(pv: Floats, fitted: Floats | None = None) -> Mask:
-    """Samples far from their neighbours and, once there is a fit, far from that too."""
-    error = pv if fitted is None else pv - fitted
-    scatter = max(_scatter(error), 0.3 * quantum(pv), 0.002 * float(np.ptp(pv)))
-    spikes = _prominence(pv) > SPIKE_SIGMAS * scatter
-    if fitted is not None:
-        spikes = (_prominence(error) > SPIKE_SIGMAS * scatter) & (_prominence(pv) > 2 * scatter)
-    # What happens this often is the signal.
-    return spikes if spikes.mean() < 0.1 else np.zeros_like(spikes)
-
-
-def _prominence(values: Floats) -> Floats:
-    return np.asarray(np.abs(values - median_filter(values, size=5, mode="mirror")))
-
-
-def _scatter(values: Floats) -> float:
-    """The deviation of white noise on a smooth signal, from second differences."""
-    bends = np.abs(np.diff(values, 2))
-    return MAD_TO_SIGMA * float(np.median(bends)) / math.sqrt(6) if len(bends) else 0.0
 
 
 def _resting_output(op: Floats) -> tuple[float, float]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from edgetune.control.model import Floats, Ultimate
 from edgetune.control.record import Record
+from edgetune.control.signals import level_gaps, quantum
 from edgetune.identify.dynamics import Nature
 from edgetune.identify.fit import Fit
-from edgetune.identify.series import quantum
 from edgetune.identify.troubles import Trouble
 
 NOISE_REACH = 8  # samples: what changes within this is noise, and what is slower is misfit
@@ -54,7 +54,7 @@ def of_record(record: Record, spikes: int, residual: Residual) -> Iterator[str]:
             "The PV sat at a limit for part of the record (saturation of the sensor or the "
             "process). Test further from that limit."
         )
-    gaps = np.diff(np.unique(record.pv))
+    gaps = level_gaps(record.pv)
     jump = float(gaps @ gaps / gaps.sum())
     # A dead time's PV jumps too, but there the model follows it.
     unfollowed = residual.rms > COARSE * jump

@@ -2,10 +2,6 @@
 
 from enum import Enum
 
-import numpy as np
-
-from edgetune.control.model import Floats
-
 
 class Trouble(Enum):
     """A value is the nonlinear parameter, if any, and the price in −2 log likelihood."""
@@ -22,27 +18,3 @@ class Trouble(Enum):
     def __init__(self, parameter: str | None, price: float) -> None:
         self.parameter = parameter
         self.price = price
-
-
-def through_backlash(op: Floats, width: float) -> Floats:
-    """The position of a valve with this much play in all, centred at the start."""
-    position, half = 0.0, width / 2
-    positions = []
-    for demand in op.tolist():
-        if demand - half > position:
-            position = demand - half
-        elif demand + half < position:
-            position = demand + half
-        positions.append(position)
-    return np.array(positions)
-
-
-def through_stiction(op: Floats, band: float) -> Floats:
-    """The position of a valve that sticks until the demand is `band` away, then jumps to it."""
-    position = 0.0
-    positions = []
-    for demand in op.tolist():
-        if abs(demand - position) > band:
-            position = demand
-        positions.append(position)
-    return np.array(positions)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from edgetune.control.model import Floats
-from edgetune.identify.series import Mask
+from edgetune.control.signals import Mask
 from edgetune.trends.selection import DecimalMark, TrendError
 
 Cells = np.ndarray  # of StringDType

@@ -8,7 +8,7 @@ import numpy as np
 
 from edgetune.control.model import Floats
 from edgetune.control.record import Record
-from edgetune.identify.series import Mask
+from edgetune.control.signals import Mask
 from edgetune.trends import clocks, job_record, roles
 from edgetune.trends.clocks import Clock
 from edgetune.trends.grids import Grid

@@ -6,7 +6,7 @@ import numpy as np
 
 from edgetune.control.model import Floats
 from edgetune.control.record import Record
-from edgetune.identify.series import Mask
+from edgetune.control.signals import Mask
 from edgetune.trends.selection import Remarks, TrendError
 
 LONG_STEP = 1.5  # of the logging period

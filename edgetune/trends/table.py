@@ -8,7 +8,7 @@ from operator import itemgetter
 
 import numpy as np
 
-from edgetune.identify.series import Mask
+from edgetune.control.signals import Mask
 from edgetune.trends.grids import Grid, tidy
 from edgetune.trends.layout import Layout
 from edgetune.trends.numerals import RUN, Cells
