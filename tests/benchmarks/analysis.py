@@ -1,44 +1,95 @@
 """Time the analysis of 2,000-sample records, from fit to ranked candidates.
 
-python -m tests.benchmarks.analysis
+python -m tests.benchmarks.analysis [--against CHECKOUT]
+
+With --against, another checkout of edgetune analyses each record in turn with this one, and the
+exit status is 1 if any ratio of processor times is above --ratio.
 """
 
+import argparse
+import json
 import os
-import time
+import pickle
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
 from statistics import median
 
-# As the command does: further threads only spin, and would be counted as work.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
-from edgetune.control.pid import Target
-from edgetune.identify.identification import identify
-from edgetune.tuning.advice import advise
-from edgetune.tuning.goal import Goal, Terms
-from edgetune.tuning.rules import catalogue
 from tests.identify import plants
 
+HERE = Path(__file__).resolve()
 SAMPLES = 2000
 PLANTS = ("FIRST_ORDER", "TWO_LAGS", "RESONANT", "INVERSE", "SIX_LAGS", "INTEGRATOR_LAG")
-TROUBLES = {
+NUISANCES = {
     "clean": {},
     "coloured": {"noise": 0.2, "colour": 0.8},
     "load": {"valve": lambda k, op: op + 1.5 * (k >= 900)},
 }
+TERMS = ("pi", "pid")
+SPANS = {"ranked": "to ranked candidates", "whole": "with the charts"}
+STATISTICS = {"median": median, "total": sum}
+
+
+def start_timer(checkout):
+    # One BLAS thread, as the command has: further threads only spin, and would count as work.
+    environment = os.environ | {"PYTHONPATH": str(checkout), "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-P", str(HERE.with_name("analysis_timer.py"))]
+    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment)
+
+
+def measure(timer, record, terms):
+    pickle.dump(((record.time, record.op, record.pv), terms), timer.stdin)
+    timer.stdin.flush()
+    return json.loads(timer.stdout.readline() or sys.exit("an analysis failed"))
+
+
+def run(timers, seed):
+    """For each of TERMS, a row for each record, with one measurement for each timer."""
+    for timer in timers:  # the first analysis loads modules
+        measure(timer, plants.relay_record(plants.FIRST_ORDER), "pid")
+    rows = {terms: [] for terms in TERMS}
+    for name in PLANTS:
+        for nuisance, options in NUISANCES.items():
+            record = plants.relay_record(getattr(plants, name), SAMPLES, seed=seed, **options)
+            for terms in TERMS:
+                rows[terms].append(row := [measure(timer, record, terms) for timer in timers])
+                times = " against ".join(f"{each['ranked']:.3f} s" for each in row)
+                print(f"{name:<15} {nuisance:<9} {terms:<4} {times}", flush=True)
+    return rows
+
+
+def summarise(rows):
+    """Print the statistics, and return their ratios to the other checkout's, if there is one."""
+    ratios = []
+    for terms in TERMS:
+        for span, label in SPANS.items():
+            columns = [[each[span] for each in side] for side in zip(*rows[terms], strict=True)]
+            figures = []
+            for name, statistic in STATISTICS.items():
+                ours, *others = map(statistic, columns)
+                figures.append(f"{name} {ours:.3f} s")
+                for theirs in others:
+                    ratios.append(ours / theirs)
+                    figures[-1] += f" = {ratios[-1]:.2f} × {theirs:.3f} s"
+            print(f"{terms:<4}{label}: {', '.join(figures)}, longest {max(columns[0]):.2f} s")
+    print("resident:", " against ".join(f"{each['megabytes']} MB" for each in rows["pid"][-1]))
+    return ratios
 
 
 def main():
-    catalogue.load()  # as the service's worker does before its first job
-    times = []
-    for name in PLANTS:
-        for trouble, options in TROUBLES.items():
-            record = plants.relay_record(getattr(plants, name), SAMPLES, **options)
-            began = time.process_time()
-            found = identify(record)
-            fitted = time.process_time() - began
-            advise(found, Goal(Terms.PID), Target(1.0), None)
-            times.append(time.process_time() - began)
-            print(f"{name:<15} {trouble:<9} {times[-1]:.2f} s, of which the fit {fitted:.2f} s")
-    print(f"median {median(times):.2f} s, longest {max(times):.2f} s of processor time")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--against", type=Path, help="the root of another checkout")
+    parser.add_argument("--ratio", type=float, default=0.5, help="the most that passes")
+    parser.add_argument("--seed", type=int, default=0, help="of the records' noise")
+    options = parser.parse_args()
+    if options.against and not (options.against / "edgetune" / "__init__.py").exists():
+        parser.error(f"{options.against} is no checkout of edgetune")
+    checkouts = filter(None, (HERE.parents[2], options.against))
+    with ExitStack() as stack:
+        rows = run([stack.enter_context(start_timer(each)) for each in checkouts], options.seed)
+    if (worst := max(summarise(rows), default=0.0)) > options.ratio:
+        sys.exit(f"missed: a ratio of {worst:.2f} is above {options.ratio:g}")
 
 
 if __name__ == "__main__":
