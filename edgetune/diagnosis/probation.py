@@ -23,49 +23,49 @@ class BadTuningCheck:
         self._band = pv_limits[1] - pv_limits[0]
         self._least = max(NOISE_SWING * noise, LEAST_SWING * self._band)
         self._period = period
-        self._outside = LimitCheck(pv_limits)
+        self._limits = LimitCheck(pv_limits)
         self._despike = Despiker()
         self._setpoints: deque[float] = deque(maxlen=1)
         self._turns: deque[tuple[float, float]] = deque(maxlen=8)  # (time, PV)
         self._extreme: tuple[float, float] | None = None
-        self._heading = 1.0
+        self._direction = 1.0
 
     def watch(self, sample: Sample) -> str | None:
         """How the tuning misbehaves, if it does. A sample that is not a number says nothing."""
         if not math.isfinite(sample.pv):
             return None
-        if self._outside.confirms(sample.pv):
-            return f"The PV passed {self._outside.describe(sample.pv)}."
-        self._excuse_setpoint_change(sample.sp)
+        if self._limits.confirms(sample.pv):
+            return f"The PV passed {self._limits.describe(sample.pv)}."
+        self._reset_on_setpoint_change(sample.sp)
         if self._has_turned(sample.time, self._despike(sample.pv)):
             return self._judge_swings()
         return None
 
-    def _excuse_setpoint_change(self, setpoint: float) -> None:
+    def _reset_on_setpoint_change(self, setpoint: float) -> None:
         """Swings that follow a moving setpoint are the loop doing its job."""
         if not self._setpoints or abs(setpoint - self._setpoints[0]) > self._least / 4:
             self._setpoints.append(setpoint)
             self._turns.clear()
 
     def _has_turned(self, time: float, pv: float) -> bool:
-        if self._extreme is None or self._heading * (pv - self._extreme[1]) > 0:
+        if self._extreme is None or self._direction * (pv - self._extreme[1]) > 0:
             self._extreme = (time, pv)
-        if self._heading * (self._extreme[1] - pv) < self._least:
+        if self._direction * (self._extreme[1] - pv) < self._least:
             return False
         self._turns.append(self._extreme)
-        self._extreme, self._heading = (time, pv), -self._heading
+        self._extreme, self._direction = (time, pv), -self._direction
         return True
 
     def _judge_swings(self) -> str | None:
         swings = [abs(after[1] - before[1]) for before, after in pairwise(self._turns)]
-        if self._is_rhythmic(5) and _keeps(swings[-5:], GROWTH):
+        if self._is_periodic(5) and _keeps(swings[-5:], GROWTH):
             return f"The PV oscillates with a growing swing, now {swings[-1]:.1f} % of span."
         large = min(swings, default=0.0) > LARGE_SWING * self._band
-        if large and self._is_rhythmic(7) and _keeps(swings, SUSTAINED):
+        if large and self._is_periodic(7) and _keeps(swings, SUSTAINED):
             return f"The PV keeps oscillating, with a swing of {swings[-1]:.1f} % of span."
         return None
 
-    def _is_rhythmic(self, swings: int) -> bool:
+    def _is_periodic(self, swings: int) -> bool:
         """Whether the last swings keep time, as separate disturbances would not."""
         times = [time for time, _ in self._turns][-swings - 1 :]
         if len(times) <= swings:

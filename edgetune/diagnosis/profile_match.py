@@ -70,7 +70,7 @@ def _better_pid(trace: "_Trace", pid: Pid, target: Target) -> "_Fit | None":
     if not other.rms < math.hypot(EXPLAINED * trace.movement, rounding):
         return None
     # Whatever the polls missed, they missed for the other PID too.
-    unseen = min(_unseen(trace, pid, target), 20 * other.rms)
+    unseen = min(_sampling_error(trace, pid, target), 20 * other.rms)
     bar = max(WORSE * other.rms, UNEXPLAINED * trace.movement, unseen, quantum)
     return None if any(rms <= bar for rms in _as_configured(trace, pid, target)) else other
 
@@ -136,15 +136,15 @@ class _Trace:
         return largest_quantum(self.pv)
 
     @cached_property
-    def walk(self) -> float:
+    def integral_noise(self) -> float:
         """How far, generously, the sum of sampled noise strays from what a faster block sums."""
         longest = np.bincount(self.stretch[self.stretch >= 0]).max()
         return max(white_noise(self.pv), self.quantum / 2) * self.step * math.sqrt(longest)
 
-    def sure_share(self, signal: Floats, doubt: float) -> float:
-        """The part of a signal's movement that `doubt` cannot account for."""
+    def certain_share(self, signal: Floats, uncertainty: float) -> float:
+        """The part of a signal's movement that `uncertainty` cannot account for."""
         movement = _rms(self.centred(signal))
-        return 1 - doubt / movement if movement > doubt else 0.0
+        return 1 - uncertainty / movement if movement > uncertainty else 0.0
 
     def delayed(self, signal: Floats, lag: float) -> Floats:
         return np.interp(self.time - lag, self.time, signal)
@@ -161,7 +161,7 @@ class _Trace:
     def integral(self, signal: Floats) -> Floats:
         return np.cumsum(signal * np.diff(self.time, prepend=0.0))
 
-    def fading(self, lag: float) -> Floats:
+    def initial_state(self, lag: float) -> Floats:
         """What is left of a filter's unknown state at the start."""
         return np.asarray((lag / (lag + self.step)) ** np.arange(len(self.time)), dtype=float)
 
@@ -191,14 +191,14 @@ def _other_pids(trace: _Trace, pid: Pid, target: Target) -> Iterator[_Fit]:
     filters = {pid.tf, pid.tf * 60, pid.tf / 60} if pid.td else {0.0}
     mixes = itertools.chain(
         itertools.product([0.0], _lags(trace, target), sorted(filters)),
-        itertools.product(_smoothings(trace)[2:10], [0.0, target.scan_time], [pid.tf]),
+        itertools.product(_filter_lags(trace)[2:10], [0.0, target.scan_time], [pid.tf]),
     )
     for pv_filter, lag, tf in mixes:
         pv = trace.delayed(trace.filtered(trace.pv, pv_filter), lag)
         sp = trace.delayed(trace.sp, lag)
         terms = [-pv, trace.integral(sp - pv), -trace.rate(pv, tf), sp, trace.rate(sp, tf)]
         columns = np.column_stack(
-            [trace.centred(pid.kc * t) for t in (*terms, trace.fading(max(tf, pv_filter)))]
+            [trace.centred(pid.kc * t) for t in (*terms, trace.initial_state(max(tf, pv_filter)))]
         )
         if not pid.td:
             columns[:, [2, 4]] = 0
@@ -212,7 +212,7 @@ def _other_pids(trace: _Trace, pid: Pid, target: Target) -> Iterator[_Fit]:
 def _as_configured(trace: _Trace, pid: Pid, target: Target) -> Iterator[float]:
     """What the configured PID leaves unexplained, for each mix of traits, the plainest first."""
     lags = _lags(trace, target)
-    pv_filters = _smoothings(trace)
+    pv_filters = _filter_lags(trace)
     sp_filters = pv_filters[::2] if np.ptp(trace.sp) else [0.0]
     d_filters = dict.fromkeys([pid.tf, 0.0, abs(pid.td) / 8, abs(pid.td) / 2] if pid.td else [0.0])
     mixes = itertools.chain(
@@ -225,7 +225,7 @@ def _as_configured(trace: _Trace, pid: Pid, target: Target) -> Iterator[float]:
         pv = trace.delayed(trace.filtered(trace.pv, pv_filter), lag)
         sp = trace.delayed(trace.filtered(trace.sp, sp_filter), lag)
         terms = _terms(trace, pid, target, pv, sp, tf, dead_zone)
-        terms += [(trace.fading(lag), -math.inf, math.inf) for lag in {pv_filter, tf}]
+        terms += [(trace.initial_state(lag), -math.inf, math.inf) for lag in {pv_filter, tf}]
         columns = np.column_stack([trace.centred(pid.kc * signal) for signal, _, _ in terms])
         bounds = [low for _, low, _ in terms], [high for _, _, high in terms]
         yield _rms(lsq_linear(columns, output, bounds, method="bvls").fun)
@@ -237,16 +237,18 @@ def _terms(
     """The signals that make up output/kc, each with the least and most that it may count."""
     # Forward, backward and trapezoidal sums differ by up to one step's worth of gain.
     sums = max(trace.step, target.scan_time) / pid.ti
-    least = trace.sure_share(pv, trace.quantum / 2) / SLACK
+    least = trace.certain_share(pv, trace.quantum / 2) / SLACK
     error = sp - pv - np.clip(sp - pv, -dead_zone, dead_zone)
     terms = [(error, least - sums, SLACK + sums), (-sp, -2 * sums, SLACK + 2 * sums)]
     if math.isfinite(pid.ti):
         integral, bias = trace.integral(error), max(ERROR_BIAS, trace.quantum)
-        terms += [(integral / pid.ti, trace.sure_share(integral, trace.walk) / SLACK, SLACK)]
+        terms += [
+            (integral / pid.ti, trace.certain_share(integral, trace.integral_noise) / SLACK, SLACK)
+        ]
         terms += [(trace.time / pid.ti, -bias, bias)]
     if pid.td:
         rate = trace.rate(pv, tf)
-        least = trace.sure_share(rate, trace.quantum / (tf + trace.step)) / 4
+        least = trace.certain_share(rate, trace.quantum / (tf + trace.step)) / 4
         terms += [(-pid.td * rate, least, 1.5), (pid.td * trace.rate(sp, tf), 0.0, 1.5)]
         # A block that scans faster than the poll passes the newest noise at its full lead.
         noise = pv - uniform_filter1d(pv, 9, mode="nearest")
@@ -254,16 +256,16 @@ def _terms(
     return terms
 
 
-def _unseen(trace: _Trace, pid: Pid, target: Target) -> float:
+def _sampling_error(trace: _Trace, pid: Pid, target: Target) -> float:
     """How much of the output's movement polls of noisy, rounded tags may fail to account for."""
     lead = abs(pid.td) / (pid.tf or target.scan_time)
-    drift = min(abs(pid.kc) * trace.walk / pid.ti, 0.1 * trace.movement)
+    drift = min(abs(pid.kc) * trace.integral_noise / pid.ti, 0.1 * trace.movement)
     chatter = min(abs(pid.kc) * lead * white_noise(trace.pv), white_noise(trace.op))
     steps = min(abs(pid.kc) * (1 + lead) * trace.quantum / 2, 0.5 * trace.movement)
     return math.hypot(drift, 0.6 * chatter / trace.smoothing, steps)
 
 
-def _smoothings(trace: _Trace) -> list[float]:
+def _filter_lags(trace: _Trace) -> list[float]:
     """The lags that a filter in the block might have."""
     return [0.0, *np.geomspace(trace.step / 4, max(trace.time[-1] / 8, 30 * trace.step), 14)]
 

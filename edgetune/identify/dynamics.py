@@ -23,7 +23,7 @@ Values = Mapping[str, float]
 SEPARATION = 2e-5  # partial fractions need distinct poles, so equal ones are parted by this share
 
 
-class Nature(Enum):
+class Stability(Enum):
     SETTLING = 1
     INTEGRATING = 0
     UNSTABLE = -1
@@ -33,14 +33,14 @@ class Nature(Enum):
 class Structure:
     kind: str
     order: int
-    nature: Nature
+    stability: Stability
     has_zero: bool
-    price: float  # in −2 log likelihood: about 4 a parameter, and more for what is rare
+    penalty: float  # in −2 log likelihood: about 4 a parameter, and more for what is rare
 
     @property
     def parameters(self) -> tuple[str, ...]:
         names = ("delay", "rate", "damping", "third")[: self.order + 1]
-        if self.nature is Nature.INTEGRATING:
+        if self.stability is Stability.INTEGRATING:
             names = tuple(name for name in names if name != "rate")
         return (*names, "zero") if self.has_zero else names
 
@@ -58,7 +58,7 @@ class Structure:
         return {**values, "third": third, "damping": damping, "rate": middle * other / damping}
 
     def dynamics(self, values: Values) -> "Dynamics":
-        rate = self.nature.value * values.get("rate", 0.0)
+        rate = self.stability.value * values.get("rate", 0.0)
         poles: list[complex] = [-rate] if self.order == 1 else _pair(values["damping"], rate)
         if self.order == 3:
             third = -values["third"]
@@ -68,16 +68,16 @@ class Structure:
         return Dynamics(tuple(poles), values["zero"] if self.has_zero else 0.0)
 
 
-FIRST = Structure("first-order", 1, Nature.SETTLING, False, 3)
-SECOND = Structure("second-order", 2, Nature.SETTLING, False, 6)
-THIRD = Structure("third-order", 3, Nature.SETTLING, False, 10)
-SECOND_ZERO = Structure("second-order-zero", 2, Nature.SETTLING, True, 13)
-THIRD_ZERO = Structure("third-order-zero", 3, Nature.SETTLING, True, 17)
-INTEGRATOR = Structure("integrating", 1, Nature.INTEGRATING, False, 1)
-INTEGRATOR_LAG = Structure("integrating-lag", 2, Nature.INTEGRATING, False, 4)
-INTEGRATOR_ZERO = Structure("integrating-lag-zero", 2, Nature.INTEGRATING, True, 12)
-UNSTABLE = Structure("unstable", 1, Nature.UNSTABLE, False, 13)
-UNSTABLE_LAG = Structure("unstable-lag", 2, Nature.UNSTABLE, False, 16)
+FIRST = Structure("first-order", 1, Stability.SETTLING, False, 3)
+SECOND = Structure("second-order", 2, Stability.SETTLING, False, 6)
+THIRD = Structure("third-order", 3, Stability.SETTLING, False, 10)
+SECOND_ZERO = Structure("second-order-zero", 2, Stability.SETTLING, True, 13)
+THIRD_ZERO = Structure("third-order-zero", 3, Stability.SETTLING, True, 17)
+INTEGRATOR = Structure("integrating", 1, Stability.INTEGRATING, False, 1)
+INTEGRATOR_LAG = Structure("integrating-lag", 2, Stability.INTEGRATING, False, 4)
+INTEGRATOR_ZERO = Structure("integrating-lag-zero", 2, Stability.INTEGRATING, True, 12)
+UNSTABLE = Structure("unstable", 1, Stability.UNSTABLE, False, 13)
+UNSTABLE_LAG = Structure("unstable-lag", 2, Stability.UNSTABLE, False, 16)
 
 
 @dataclass(frozen=True)

@@ -24,12 +24,12 @@ MOST_TICKS = 60_000
 # that it fits with a white error. A strong response predicts itself and so hides most of its own
 # evidence: less will do where the fit is one that noise does not give.
 CONVINCING, PERSUASIVE, SUGGESTIVE = 70.0, 42.0, 22.0
-TOWERING, PROMINENT = 6.0, 4.0  # the response's deviation over the error's
+VERY_STRONG, STRONG = 6.0, 4.0  # the response's deviation over the error's
 CLEAR = 8.0  # the response's range over the deviation of a white error
 REVERSALS = 3
 FEWEST_LEVELS = 4.5
 ROUNDING = 0.5  # of a step: rounding alone leaves an error of 1/√12
-ECHO = 0.03  # the share of the output's changes that a linear law leaves unexplained
+FEEDBACK_RESIDUAL = 0.03  # the share of the output's changes that a linear law leaves unexplained
 
 
 def only_feedback(record: Record) -> bool:
@@ -39,7 +39,7 @@ def only_feedback(record: Record) -> bool:
     moves, pv = np.diff(record.op), record.pv[1:] - record.pv.mean()
     terms = [np.ones(len(pv)), pv, *_lagged(pv), _lagged(moves)[0]]
     left, usual = _residual(moves, terms, np.arange(LAGS, len(pv))), moves[LAGS:].std()
-    return bool(left.std() < ECHO * usual and np.abs(left).max() < usual)
+    return bool(left.std() < FEEDBACK_RESIDUAL * usual and np.abs(left).max() < usual)
 
 
 def responds(record: Record, spikes: Mask, fit: Fit) -> bool:
@@ -49,11 +49,11 @@ def responds(record: Record, spikes: Mask, fit: Fit) -> bool:
     op, response, error = fit.series.op, fit.weights[0] * fit.curves[0], fit.error.std()
     high = op[np.abs(op - op.mean()) > 0.5 * op.std()] > op.mean()
     repeated = np.count_nonzero(high[1:] != high[:-1]) >= REVERSALS
-    towering = response.std() > TOWERING * error
-    white = not fit.hypothesis.troubles and inflation(fit) == 1
-    if (towering and repeated) or (white and np.ptp(response) > CLEAR * error):
+    very_strong = response.std() > VERY_STRONG * error
+    white = not fit.hypothesis.nuisances and inflation(fit) == 1
+    if (very_strong and repeated) or (white and np.ptp(response) > CLEAR * error):
         needed = SUGGESTIVE
-    elif towering or white or (repeated and response.std() > PROMINENT * error):
+    elif very_strong or white or (repeated and response.std() > STRONG * error):
         needed = PERSUASIVE
     else:
         needed = CONVINCING

@@ -15,8 +15,8 @@ import numpy as np
 from edgetune.control.model import Floats, Model
 from edgetune.control.valve import through_backlash, through_stiction
 from edgetune.identify.dynamics import Dynamics, Structure, Values
+from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.series import Series
-from edgetune.identify.troubles import Trouble
 
 FLOOR = 0.002**2  # of the PV's variance: a fit closer than this is not a better fit
 FASTEST = 20.0  # the highest rate, per step
@@ -24,26 +24,26 @@ MOST_COLOUR = 0.9
 ALIKE = 0.99  # squared correlation
 DIFFERENCE = 1e-5
 # Of the many frequencies at which a model could ring, one will always match some of the noise.
-RINGING, RINGING_PRICE = 0.3, 12.0  # a damping ratio, and −2 log likelihood
+RINGING, RINGING_PENALTY = 0.3, 12.0  # a damping ratio, and −2 log likelihood
 RATES = ("rate", "damping", "third")
 
 
 @dataclass(frozen=True)
 class Hypothesis:
     structure: Structure
-    troubles: frozenset[Trouble] = frozenset()
+    nuisances: frozenset[Nuisance] = frozenset()
 
     @property
-    def price(self) -> float:
-        return self.structure.price + sum(trouble.price for trouble in self.troubles)
+    def penalty(self) -> float:
+        return self.structure.penalty + sum(nuisance.penalty for nuisance in self.nuisances)
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        extra = (trouble.parameter for trouble in Trouble if trouble in self.troubles)
+        extra = (nuisance.parameter for nuisance in Nuisance if nuisance in self.nuisances)
         return self.structure.parameters + tuple(name for name in extra if name)
 
-    def toggled(self, trouble: Trouble) -> "Hypothesis":
-        return Hypothesis(self.structure, self.troubles ^ {trouble})
+    def toggled(self, nuisance: Nuisance) -> "Hypothesis":
+        return Hypothesis(self.structure, self.nuisances ^ {nuisance})
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,7 @@ class Fit:
     @cached_property
     def variance(self) -> float:
         # "rest" is the resting output's error in standard errors, and so its own residual.
-        prior = (self.values.get("rest", 0.0) * self.series.scatter) ** 2
+        prior = (self.values.get("rest", 0.0) * self.series.noise) ** 2
         mean = (float(self.innovations @ self.innovations) + prior) / len(self.innovations)
         return mean + FLOOR + self.series.rounding
 
@@ -73,9 +73,9 @@ class Fit:
         return any(0 < -pole.real < RINGING * abs(pole) for pole in self.dynamics.poles)
 
     @property
-    def price(self) -> float:
+    def penalty(self) -> float:
         """How unlikely such a model is before the record is seen, in the deviance's units."""
-        return self.hypothesis.price + RINGING_PRICE * self.rings
+        return self.hypothesis.penalty + RINGING_PENALTY * self.rings
 
     @property
     def sign(self) -> int:
@@ -84,7 +84,7 @@ class Fit:
     @property
     def is_confounded(self) -> bool:
         """Whether its load merely mimics the output's move, so that any gain would fit."""
-        if Trouble.LOAD not in self.hypothesis.troubles:
+        if Nuisance.LOAD not in self.hypothesis.nuisances:
             return False
         response, load = (curve - curve.mean() for curve in self.curves[[0, 2]])
         return bool((response @ load) ** 2 > ALIKE * (response @ response) * (load @ load))
@@ -138,11 +138,11 @@ class Problem:
 
     def __init__(self, series: Series, hypothesis: Hypothesis) -> None:
         self.series, self.hypothesis = series, hypothesis
-        self.names = hypothesis.parameters + (("rest",) if series.rest_doubt else ())
+        self.names = hypothesis.parameters + (("rest",) if series.rest_error else ())
         count = len(series)
         limits = {
             "delay": (0.0, 0.8 * count),
-            "rate": (0.01 / count, FASTEST if hypothesis.structure.nature.value > 0 else 0.5),
+            "rate": (0.01 / count, FASTEST if hypothesis.structure.stability.value > 0 else 0.5),
             "damping": (0.3 / count, FASTEST),
             "third": (0.01 / count, FASTEST),
             "zero": (-count / 3, count / 3),
@@ -170,15 +170,15 @@ class Problem:
     def refine(self, start: Values, steps: int = 25, enough: float = 0.05) -> Fit:
         """Descend until a step gains less than `enough` in deviance."""
         fit = self.evaluate(start)
-        caution = 1e-3
+        lm_damping = 1e-3
         for _ in range(steps):
-            better, caution = self._descend(fit, caution, enough)
+            better, lm_damping = self._descend(fit, lm_damping, enough)
             gain, fit = fit.deviance - better.deviance, better
             if gain < enough:
                 break
         return fit
 
-    def slopes(self, fit: Fit) -> Floats:
+    def jacobian(self, fit: Fit) -> Floats:
         """How the innovations change with each coordinate, the linear weights following."""
         rows = np.zeros((len(self.names), len(fit.innovations)))
         point = self._point(fit.values)
@@ -193,29 +193,29 @@ class Problem:
 
     def whitened(self, rows: Floats, values: Values) -> Floats:
         white = whiten(rows, values.get("colour", 0.0))
-        if self.hypothesis.structure.nature.value >= 0:
+        if self.hypothesis.structure.stability.value >= 0:
             return white
         # A stable predictor of an unstable plant passes the noise through an all-pass filter
         # with the pole's magnitude as its gain (Forssell and Ljung's output-error form).
         return white * math.exp(self.hypothesis.structure.dynamics(values).growth)
 
-    def _descend(self, fit: Fit, caution: float, enough: float) -> tuple[Fit, float]:
-        point, slopes = self._point(fit.values), self.slopes(fit)
-        prior = np.array([name == "rest" for name in self.names]) * self.series.scatter**2
+    def _descend(self, fit: Fit, lm_damping: float, enough: float) -> tuple[Fit, float]:
+        point, slopes = self._point(fit.values), self.jacobian(fit)
+        prior = np.array([name == "rest" for name in self.names]) * self.series.noise**2
         downhill = -(slopes @ fit.innovations) - prior * point
         pressed = np.where(downhill > 0, point >= self._high - 1e-9, point <= self._low + 1e-9)
         slopes[pressed], downhill[pressed] = 0.0, 0.0
         curvature = slopes @ slopes.T + np.diag(prior)
         scale = np.diag(curvature.diagonal() + fit.variance)
         for _ in range(8):
-            step = np.linalg.solve(curvature + caution * scale, downhill)
+            step = np.linalg.solve(curvature + lm_damping * scale, downhill)
             if step @ downhill < 0.2 * enough * fit.variance:
                 break
             trial = self._solve(self._values(np.clip(point + step, self._low, self._high)))
             if trial.variance < fit.variance:
-                return trial, max(caution / 8, 1e-8)
-            caution *= 6
-        return fit, caution
+                return trial, max(lm_damping / 8, 1e-8)
+            lm_damping *= 6
+        return fit, lm_damping
 
     def _solve(self, values: Values) -> Fit:
         curves = self._curves(values)
@@ -225,20 +225,20 @@ class Problem:
         return Fit(self.series, self.hypothesis, values, curves, weights, target - weights @ basis)
 
     def _curves(self, values: Values) -> Floats:
-        troubles, count = self.hypothesis.troubles, len(self._ones)
+        nuisances, count = self.hypothesis.nuisances, len(self._ones)
         self.effort += 1 + count / 1000
         dynamics = self.hypothesis.structure.dynamics(values)
         delay = values["delay"] - self.series.lead
-        position = self._position(values) - values.get("rest", 0.0) * self.series.rest_doubt
+        position = self._position(values) - values.get("rest", 0.0) * self.series.rest_error
         curves = [dynamics.respond(position, delay), self._ones]
-        if troubles:
-            if Trouble.LOAD in troubles:
+        if nuisances:
+            if Nuisance.LOAD in nuisances:
                 curves.append(dynamics.respond(self._ones, values["load_time"]))
-            if Trouble.DRIFT in troubles:
+            if Nuisance.DRIFT in nuisances:
                 curves.append(self._ramp)
-            if Trouble.UNREST in troubles:
+            if Nuisance.INITIAL_STATE in nuisances:
                 curves += [*dynamics.free_motions(count), dynamics.respond(self._ones, delay)]
-            elif Trouble.SETTLING in troubles:
+            elif Nuisance.SETTLING in nuisances:
                 curves += dynamics.free_motions(count)[:1]
         if dynamics.growth:
             curves.append(dynamics.runaway(count))

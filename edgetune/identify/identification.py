@@ -15,11 +15,11 @@ from edgetune.identify import symptoms, uncertainty
 from edgetune.identify.describing_function import describing_function
 from edgetune.identify.evidence import only_feedback, responds
 from edgetune.identify.fit import Fit, Hypothesis, Problem
+from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.reduction import condense
 from edgetune.identify.search import Search
 from edgetune.identify.series import resample, sample_time
 from edgetune.identify.symptoms import Residual
-from edgetune.identify.troubles import Trouble
 
 FEWEST_SAMPLES = 25
 QUICK_EFFORT, FULL_EFFORT = 1500, 3000  # responses computed, for a short series
@@ -73,8 +73,8 @@ def identify(record: Record, sign: int | None = None, *, quick: bool = False) ->
     fit = closest = rivals[0][0]
     fitted, residual = _follow(record, spikes, fit)
     drawn = uncertainty.resampled(rivals, count=16 if quick else 24)
-    if not quick and _strained(fit, residual):
-        plain = search.plainest(fit.sign)
+    if not quick and _overfitted(fit, residual):
+        plain = search.simplest_fit(fit.sign)
         if plain and plain.error.std() < ADEQUATE:
             fit, drawn = plain, [*drawn, closest.model]
             fitted, residual = _follow(record, spikes, fit)
@@ -91,31 +91,31 @@ def identify(record: Record, sign: int | None = None, *, quick: bool = False) ->
         *uncertainty.hidden_delay(fit, residual.misfit, tick),
         *uncertainty.either_side(closest),
     )
-    edge = ultimate(fit.model, tick)
+    ultimate_point = ultimate(fit.model, tick)
     intervals = {} if quick else uncertainty.intervals((fit.model, *plausible), tick)
     outliers = int(np.sum(spikes & (np.abs(record.pv - fitted) > 6 * residual.noise)))
     warnings = (
-        *(() if quick else symptoms.of_model(fit, residual, edge, intervals, tick)),
-        *_troubles(record, fit, closest),
+        *(() if quick else symptoms.of_model(fit, residual, ultimate_point, intervals, tick)),
+        *_nuisance_warnings(record, fit, closest),
         *symptoms.of_record(record, outliers, residual),
     )
     return Identification(
         model=fit.model,
         rms=residual.rms,
         noise=residual.noise,
-        ultimate=edge,
+        ultimate=ultimate_point,
         describing_function=describing_function(record, fit.sign),
         plausible=plausible,
-        remote=tuple(other.model for other in search.outpriced(closest)) if quick else (),
+        remote=tuple(other.model for other in search.penalised(closest)) if quick else (),
         intervals=intervals,
         warnings=warnings,
         fitted=fitted,
         noise_time=-tick / math.log(residual.colour) if residual.colour else 0.0,
-        disturbed=bool(closest.hypothesis.troubles - {Trouble.COLOUR}),
+        disturbed=bool(closest.hypothesis.nuisances - {Nuisance.COLOUR}),
     )
 
 
-def _troubles(record: Record, fit: Fit, closest: Fit) -> tuple[str, ...]:
+def _nuisance_warnings(record: Record, fit: Fit, closest: Fit) -> tuple[str, ...]:
     if mistimed := symptoms.of_timing(record):
         return (mistimed,)
     return (*symptoms.of_disturbances(fit, float(record.time[0])), *symptoms.of_valve(closest))
@@ -176,15 +176,15 @@ def _unclear_sign() -> Unidentifiable:
     )
 
 
-def _strained(fit: Fit, residual: Residual) -> bool:
-    """Whether the fit leans on troubles that still do not account for the record.
+def _overfitted(fit: Fit, residual: Residual) -> bool:
+    """Whether the fit leans on nuisances that still do not account for the record.
 
     A real plant is never quite linear, and enough loads, drifts and colour will mimic that. The
     model to report is then one that follows the record without their help.
     """
-    troubles = fit.hypothesis.troubles - {Trouble.SETTLING}
-    patched = Trouble.COLOUR in troubles and len(fit.hypothesis.troubles) > 2
-    return patched or (bool(troubles) and residual.misfit > 0)
+    nuisances = fit.hypothesis.nuisances - {Nuisance.SETTLING}
+    patched = Nuisance.COLOUR in nuisances and len(fit.hypothesis.nuisances) > 2
+    return patched or (bool(nuisances) and residual.misfit > 0)
 
 
 def _follow(record: Record, spikes: Mask, fit: Fit) -> tuple[Floats, Residual]:
@@ -192,7 +192,9 @@ def _follow(record: Record, spikes: Mask, fit: Fit) -> tuple[Floats, Residual]:
     series = fit.series
     if (len(series) + 2) * series.step < record.time[-1] - record.time[0]:
         series = resample(record, spikes, max(1, round(series.step / sample_time(record))))
-        whole = Hypothesis(fit.hypothesis.structure, frozenset({Trouble.UNREST, Trouble.DRIFT}))
+        whole = Hypothesis(
+            fit.hypothesis.structure, frozenset({Nuisance.INITIAL_STATE, Nuisance.DRIFT})
+        )
         fit = Problem(series, whole).evaluate(fit.values)
     fitted = series.restore(fit.curve, record.time)
     return fitted, Residual.of((record.pv - fitted)[~spikes])

@@ -30,8 +30,8 @@ def condense(record: Record, sign: int | None) -> tuple[Series, Mask]:
     series = resample(record, spikes, stride)
     if stride == 1:
         if len(series.pv) > 12:
-            sketch = Search(series, sign).sketch()
-            spikes = find_spikes(record.pv, series.restore(sketch.curve, record.time))
+            rough = Search(series, sign).rough_fit()
+            spikes = find_spikes(record.pv, series.restore(rough.curve, record.time))
         return resample(record, spikes, 1), spikes
     if len(series.pv) < USUAL_STEPS / 20:  # nearly all of the span is one gap
         return series, spikes
@@ -39,14 +39,14 @@ def condense(record: Record, sign: int | None) -> tuple[Series, Mask]:
     whole_stride = math.ceil(ticks / MOST_STEPS)
     rows = slice(None)
     while stride > 1:
-        sketch = Search(series, sign).sketch()
-        edge = ultimate(sketch.model, series.step)
-        period = edge.tu / series.step if edge else 2.0
+        rough = Search(series, sign).rough_fit()
+        point = ultimate(rough.model, series.step)
+        period = point.tu / series.step if point else 2.0
         if period >= RESOLVED:
             break
         if stride > whole_stride:
             stride = max(whole_stride, int(stride * period / RESOLVED))
-        elif _blurred(part(record, rows), sketch):
+        elif _blurred(part(record, rows), rough):
             stride = max(1, stride // ZOOM)
             rows = busiest(record, MOST_STEPS * stride * tick)
             if not np.ptp(record.op[rows]) or len(record.op[rows]) < USUAL_STEPS / 4:
@@ -57,8 +57,8 @@ def condense(record: Record, sign: int | None) -> tuple[Series, Mask]:
     return series, spikes
 
 
-def _blurred(record: Record, sketch: Fit) -> bool:
+def _blurred(record: Record, rough: Fit) -> bool:
     """Whether averaging has smeared the output's moves, or the whole of the plant's response."""
-    kept = sketch.series.op.var() * sketch.series.op_scale**2 / record.op.var()
-    slowest = min(abs(pole) for pole in sketch.dynamics.poles)
-    return bool(kept < 0.9 or sketch.values["delay"] + 1 / slowest < RESOLVED / 2)
+    kept = rough.series.op.var() * rough.series.op_scale**2 / record.op.var()
+    slowest = min(abs(pole) for pole in rough.dynamics.poles)
+    return bool(kept < 0.9 or rough.values["delay"] + 1 / slowest < RESOLVED / 2)

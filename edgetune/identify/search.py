@@ -1,4 +1,4 @@
-"""Choose a structure, and the troubles to allow for, by an information criterion."""
+"""Choose a structure, and the nuisances to allow for, by an information criterion."""
 
 import math
 from collections.abc import Iterable
@@ -8,12 +8,12 @@ import numpy as np
 from edgetune.identify import dynamics as d
 from edgetune.identify.dynamics import Structure, Values
 from edgetune.identify.fit import FLOOR, Fit, Hypothesis, Problem
+from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.series import Series
-from edgetune.identify.starts import at_every_time, derived, scan, under_load, with_trouble
-from edgetune.identify.troubles import Trouble
+from edgetune.identify.starts import at_every_time, derived, scan, under_load, with_nuisance
 
 # Each comes after those from which it starts.
-LADDER = (
+STRUCTURES = (
     d.FIRST,
     d.INTEGRATOR,
     d.SECOND,
@@ -55,34 +55,34 @@ class Search:
         self.series = series
         self._seeds = scan(series, sign)
         self._fits: dict[tuple[Hypothesis, int], Fit] = {}
-        self._climbed: set[frozenset[Trouble]] = set()
+        self._all_structures_tried: set[frozenset[Nuisance]] = set()
         self._varied: set[Hypothesis] = set()
         self._effort = 0.0
         self.inflation = 1.0
 
     def score(self, fit: Fit) -> float:
         """Lower is better, and a difference of 2 is a likelihood ratio of e."""
-        return fit.deviance / self.inflation + fit.price
+        return fit.deviance / self.inflation + fit.penalty
 
     def ranked(self) -> list[Fit]:
         return sorted(self._fits.values(), key=self.score)
 
-    def sketch(self) -> Fit:
+    def rough_fit(self) -> Fit:
         """The best of the few simplest fits."""
         for structure, starts in self._seeds.items():
             self._try(Hypothesis(structure), starts)
         return self.ranked()[0]
 
     def run(self, effort: float) -> None:
-        """Alternate between all structures under the best troubles, and the reverse.
+        """Alternate between all structures under the best nuisances, and the reverse.
 
         The work is counted rather than timed, so that a record always gives the same answer.
         """
-        self._climb(frozenset(), {})
+        self._try_all_structures(frozenset(), {})
         if self.inflation > PATTERNED:
-            self._suppose_a_load()
+            self._restart_with_load()
         self._explore(effort)
-        self._time_a_load()
+        self._search_load_time()
         self._explore(self._effort + effort / 3)
 
     def _explore(self, effort: float) -> None:
@@ -92,11 +92,11 @@ class Search:
                 return
             self._vary(contenders[0])
             best = self.ranked()[0]
-            if best.hypothesis.troubles not in self._climbed:
-                self._climb(best.hypothesis.troubles, best.values)
+            if best.hypothesis.nuisances not in self._all_structures_tried:
+                self._try_all_structures(best.hypothesis.nuisances, best.values)
 
-    def outpriced(self, best: Fit) -> list[Fit]:
-        """The fits that follow the record as closely as `best`, and lose only by their price.
+    def penalised(self, best: Fit) -> list[Fit]:
+        """The fits that follow the record as closely as `best`, and lose only by their penalty.
 
         One that rings is left out: it does so by matching noise.
         """
@@ -104,67 +104,69 @@ class Search:
         others = (fit for fit in self.ranked() if fit is not best and fit.sign == best.sign)
         return [fit for fit in others if fit.deviance < closest and not fit.rings]
 
-    def plainest(self, sign: int) -> Fit | None:
+    def simplest_fit(self, sign: int) -> Fit | None:
         """The best fit that allows for nothing but a start away from rest."""
-        settling = frozenset({Trouble.SETTLING})
-        if settling not in self._climbed:
-            self._climb(settling, {})
-        plain = [f for f in self.ranked() if f.hypothesis.troubles <= settling and f.sign == sign]
+        settling = frozenset({Nuisance.SETTLING})
+        if settling not in self._all_structures_tried:
+            self._try_all_structures(settling, {})
+        plain = [f for f in self.ranked() if f.hypothesis.nuisances <= settling and f.sign == sign]
         weight = min(1.0, PLAIN_SAMPLES / len(self.series.pv))
-        return min(plain, key=lambda f: weight * f.deviance + f.price, default=None)
+        return min(plain, key=lambda f: weight * f.deviance + f.penalty, default=None)
 
     def _contenders(self) -> list[Fit]:
-        """The best fits, and a plainer one if the best may pass a trouble off as dynamics."""
+        """The best fits, and a plainer one if the best may pass a nuisance off as dynamics."""
         best, *others = self.ranked()
         close = [fit for fit in others[:2] if self.score(fit) < self.score(best) + CLOSE]
         structure = best.hypothesis.structure
-        if structure.has_zero or structure.nature is d.Nature.UNSTABLE:
+        if structure.has_zero or structure.stability is d.Stability.UNSTABLE:
             close += [f for f in others if f.hypothesis.structure in (d.SECOND, d.THIRD)][:1]
         return [best, *close]
 
-    def _suppose_a_load(self) -> None:
+    def _restart_with_load(self) -> None:
         """A large load leads every plain fit astray, so begin afresh with one allowed for."""
         starts = under_load(self._seeds, len(self.series))
-        self._try(Hypothesis(d.SECOND, frozenset({Trouble.LOAD})), starts)
-        self._temper()
+        self._try(Hypothesis(d.SECOND, frozenset({Nuisance.LOAD})), starts)
+        self._update_inflation()
 
-    def _climb(self, troubles: frozenset[Trouble], known: Values) -> None:
-        self._climbed.add(troubles)
-        carried = {t.parameter: known[t.parameter] for t in troubles if t.parameter}
+    def _try_all_structures(self, nuisances: frozenset[Nuisance], known: Values) -> None:
+        self._all_structures_tried.add(nuisances)
+        carried = {t.parameter: known[t.parameter] for t in nuisances if t.parameter}
         fits: dict[Structure, Fit] = {}
-        for structure in LADDER:
-            hypothesis = Hypothesis(structure, troubles)
+        for structure in STRUCTURES:
+            hypothesis = Hypothesis(structure, nuisances)
             earlier = [f for f in self.ranked() if f.hypothesis.structure is structure]
             starts = [fit.values for fit in earlier[:1]]
-            if not earlier or Trouble.UNREST in troubles:
+            if not earlier or Nuisance.INITIAL_STATE in nuisances:
                 starts += self._seeds.get(structure, [])
             if fits:
                 starts += derived(structure, fits)
             fits[structure] = self._try(hypothesis, ({**start, **carried} for start in starts))
-        self._temper()
+        self._update_inflation()
 
     def _vary(self, fit: Fit) -> None:
-        """Try the fit with each trouble that it lacks, and without each that it has."""
+        """Try the fit with each nuisance that it lacks, and without each that it has."""
         self._varied.add(fit.hypothesis)
-        for trouble in Trouble:
-            start = fit.values if trouble in fit.hypothesis.troubles else with_trouble(fit, trouble)
-            self._try(fit.hypothesis.toggled(trouble), [start])
-        self._temper()
+        for nuisance in Nuisance:
+            start = (
+                fit.values if nuisance in fit.hypothesis.nuisances else with_nuisance(fit, nuisance)
+            )
+            self._try(fit.hypothesis.toggled(nuisance), [start])
+        self._update_inflation()
 
-    def _time_a_load(self) -> None:
+    def _search_load_time(self) -> None:
         """Every half cycle has a time that fits a load fairly well, so start from them all."""
         ranked = self.ranked()
-        fit = next((fit for fit in ranked if Trouble.LOAD in fit.hypothesis.troubles), None)
+        fit = next((fit for fit in ranked if Nuisance.LOAD in fit.hypothesis.nuisances), None)
         if fit is None or self.score(fit) > self.score(ranked[0]) + SUSPECT:
             return
-        troubles = fit.hypothesis.troubles & {Trouble.LOAD, Trouble.COLOUR}
+        nuisances = fit.hypothesis.nuisances & {Nuisance.LOAD, Nuisance.COLOUR}
         structures = [fit.hypothesis.structure]
         # A load on a level passes for a lag about as long as the record.
         if structures == [d.SECOND] and fit.values["rate"] * len(self.series) < LONG_LAG:
             structures.append(d.INTEGRATOR_LAG)
         for structure in structures:
-            self._try(Hypothesis(structure, troubles), at_every_time(fit), patience=2)
-        self._temper()
+            self._try(Hypothesis(structure, nuisances), at_every_time(fit), patience=2)
+        self._update_inflation()
 
     def _try(self, hypothesis: Hypothesis, starts: Iterable[Values], patience: int = 1) -> Fit:
         problem = Problem(self.series, hypothesis)
@@ -191,6 +193,6 @@ class Search:
         if key not in self._fits or self.score(fit) < self.score(self._fits[key]):
             self._fits[key] = fit
 
-    def _temper(self) -> None:
-        closest = min(self._fits.values(), key=lambda fit: fit.deviance + fit.price)
+    def _update_inflation(self) -> None:
+        closest = min(self._fits.values(), key=lambda fit: fit.deviance + fit.penalty)
         self.inflation = inflation(closest)

@@ -26,8 +26,8 @@ class Series:
     op_scale: float
     pv_scale: float
     pv_mean: float
-    rest_doubt: float  # standard error of the resting output
-    scatter: float  # of the PV from one step to the next
+    rest_error: float  # standard error of the resting output
+    noise: float  # of the PV from one step to the next
     rounding: float  # the variance of a coarse PV's saw-tooth, which no model should chase
 
     def __len__(self) -> int:
@@ -55,7 +55,7 @@ def resample(record: Record, spikes: Mask, stride: int) -> Series:
     step = tick * stride
     whole_lead, lead = divmod(record.op_lead / step, 1.0)
 
-    rest, doubt = _resting_output(record.op)
+    rest, error = _resting_output(record.op)
     op_scale = float(np.ptp(record.op))
     moves = (record.op - rest) / op_scale
     edges = np.r_[time, time[-1] + (2 + whole_lead) * stride]
@@ -75,7 +75,7 @@ def resample(record: Record, spikes: Mask, stride: int) -> Series:
     lag = (stride - 1) / (2 * stride)
     start = float(record.time[0]) - lag * step
     pv = (pv - mean) / scale
-    grain = quantum(record.pv) / scale
+    resolution = quantum(record.pv) / scale
     return Series(
         op=op,
         pv=pv,
@@ -86,9 +86,9 @@ def resample(record: Record, spikes: Mask, stride: int) -> Series:
         op_scale=op_scale,
         pv_scale=scale,
         pv_mean=mean,
-        rest_doubt=doubt / op_scale,
-        scatter=max(white_noise(pv), 0.3 * grain, 0.002),
-        rounding=float(np.mean(np.diff(pv) == 0)) * grain**2 / 12 if grain else 0.0,
+        rest_error=error / op_scale,
+        noise=max(white_noise(pv), 0.3 * resolution, 0.002),
+        rounding=float(np.mean(np.diff(pv) == 0)) * resolution**2 / 12 if resolution else 0.0,
     )
 
 

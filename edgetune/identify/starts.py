@@ -10,8 +10,8 @@ from edgetune.control.model import Floats
 from edgetune.identify import dynamics as d
 from edgetune.identify.dynamics import Structure, Values
 from edgetune.identify.fit import Fit, Problem, regress
+from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.series import Series
-from edgetune.identify.troubles import Trouble
 
 LOAD_TIMES = 120  # that are scanned
 LOAD_STARTS = 12  # that are refined
@@ -119,26 +119,26 @@ def _resonance_behind_lag(values: Values) -> Values:
     return {**values, **pair, "third": values["rate"], "delay": 0.4 * values["delay"]}
 
 
-def with_trouble(fit: Fit, trouble: Trouble) -> Values:
-    """A start for the same fit with `trouble` taken into account."""
-    match trouble:
-        case Trouble.COLOUR:
+def with_nuisance(fit: Fit, nuisance: Nuisance) -> Values:
+    """A start for the same fit with `nuisance` taken into account."""
+    match nuisance:
+        case Nuisance.COLOUR:
             error = fit.error
             options = [float(error[1:] @ error[:-1] / (error @ error + 1e-200))]
-        case Trouble.LOAD:
+        case Nuisance.LOAD:
             options = [_likeliest_load_time(fit)]
-        case Trouble.BACKLASH:
+        case Nuisance.BACKLASH:
             options = list(BACKLASH_WIDTHS)
-        case Trouble.STICTION:
+        case Nuisance.STICTION:
             options = STICTION_BANDS.tolist()
         case _:
             options = [0.0]
-    starts = [{**fit.values, trouble.parameter or "": option} for option in options]
+    starts = [{**fit.values, nuisance.parameter or "": option} for option in options]
     if len(starts) == 1:
         return starts[0]
-    problem = Problem(fit.series, fit.hypothesis.toggled(trouble))
+    problem = Problem(fit.series, fit.hypothesis.toggled(nuisance))
     best = min(starts, key=lambda start: problem.evaluate(start).variance)
-    if trouble is Trouble.STICTION and problem.evaluate(best).variance < 0.9 * fit.variance:
+    if nuisance is Nuisance.STICTION and problem.evaluate(best).variance < 0.9 * fit.variance:
         # Each band has its own set of jumps, and only the right set fits well.
         closer = problem.refine(best, steps=3).values
         starts = [{**closer, "stiction": share * best["stiction"]} for share in STICTION_ZOOM]
@@ -155,7 +155,7 @@ def _likeliest_load_time(fit: Fit) -> float:
     loads = sliding_window_view(step, count)[count - times][:, series.seen]
     loads = problem.whitened(loads, fit.values)
     others = np.vstack(
-        [problem.whitened(fit.curves[:, series.seen], fit.values), problem.slopes(fit)]
+        [problem.whitened(fit.curves[:, series.seen], fit.values), problem.jacobian(fit)]
     )
     loads = loads - regress(others, loads) @ others
     explained = (loads @ fit.innovations) ** 2 / ((loads**2).sum(axis=1) + 1e-200)

@@ -9,15 +9,15 @@ import numpy as np
 from edgetune.control.model import Floats, Ultimate
 from edgetune.control.record import Record
 from edgetune.control.signals import level_gaps, quantum
-from edgetune.identify.dynamics import Nature
+from edgetune.identify.dynamics import Stability
 from edgetune.identify.fit import Fit
-from edgetune.identify.troubles import Trouble
+from edgetune.identify.nuisances import Nuisance
 
-NOISE_REACH = 8  # samples: what changes within this is noise, and what is slower is misfit
+NOISE_SPAN = 8  # samples: what changes within this is noise, and what is slower is misfit
 POOR_FIT = 0.2  # misfit over the PV's deviation
 COARSE = 0.1  # a jump over the range of the PV
 WORTH_TELLING = 0.05  # a disturbance's effect over the range of the PV
-BRISK = 0.01  # a sample's move over the range of the PV
+MOVING = 0.01  # a sample's move over the range of the PV
 FEW_STALLS = 4
 FEW_SAMPLES = 8  # in an ultimate period
 
@@ -34,7 +34,7 @@ class Residual:
     @classmethod
     def of(cls, error: Floats) -> "Residual":
         power = float(np.mean(error**2))
-        near, far = (float(np.mean((error[k:] - error[:-k]) ** 2)) / 2 for k in (1, NOISE_REACH))
+        near, far = (float(np.mean((error[k:] - error[:-k]) ** 2)) / 2 for k in (1, NOISE_SPAN))
         noise = min(power, max(near, far))
         colour = 1 - near / noise if near < 0.75 * noise else 0.0
         # Coloured noise shows only part of itself within the reach, hence the allowance.
@@ -73,8 +73,8 @@ def of_record(record: Record, spikes: int, residual: Residual) -> Iterator[str]:
 def of_timing(record: Record) -> str | None:
     """Polls on the edge of a scan, whose errors would pass for a faulty valve or a load."""
     moves = np.abs(np.diff(record.pv))
-    grain = max(4 * quantum(record.pv), BRISK * float(np.ptp(record.pv)))
-    stalls = (moves[1:-1] == 0) & (np.minimum(moves[:-2], moves[2:]) > grain)
+    resolution = max(4 * quantum(record.pv), MOVING * float(np.ptp(record.pv)))
+    stalls = (moves[1:-1] == 0) & (np.minimum(moves[:-2], moves[2:]) > resolution)
     if stalls.sum() < FEW_STALLS:
         return None
     return (
@@ -85,31 +85,31 @@ def of_timing(record: Record) -> str | None:
 
 
 def of_disturbances(fit: Fit, origin: float) -> Iterator[str]:
-    series, troubles, values = fit.series, fit.hypothesis.troubles, fit.values
+    series, nuisances, values = fit.series, fit.hypothesis.nuisances, fit.values
     effects = list(fit.weights[2:, None] * fit.curves[2:])
     least = WORTH_TELLING * np.ptp(series.pv)
     # A load that shows only in the last few samples cannot be told from noise.
-    if Trouble.LOAD in troubles and np.ptp(effects.pop(0)[:-NOISE_REACH]) > least:
+    if Nuisance.LOAD in nuisances and np.ptp(effects.pop(0)[:-NOISE_SPAN]) > least:
         size = fit.weights[2] / fit.weights[0] * series.op_scale
         time = series.start - origin + (values["load_time"] - values["delay"]) * series.step
         yield (
             f"A load step worth {size:+.2g} % of output seems to have come {max(time, 0):.3g} s "
             "into the record. The fit allows for it."
         )
-    if Trouble.DRIFT in troubles and abs(drift := effects.pop(0)[-1]) > least:
+    if Nuisance.DRIFT in nuisances and abs(drift := effects.pop(0)[-1]) > least:
         size = drift * series.pv_scale
         yield f"The PV drifted by {size:+.2g} % of span over the record. The fit allows for it."
-    if troubles & {Trouble.SETTLING, Trouble.UNREST} and np.ptp(sum(effects)) > least:
+    if nuisances & {Nuisance.SETTLING, Nuisance.INITIAL_STATE} and np.ptp(sum(effects)) > least:
         yield "The process was not at rest when the record began. The fit allows for it."
 
 
 def of_valve(fit: Fit) -> Iterator[str]:
     series, values = fit.series, fit.values
-    play = values.get("backlash", 0.0) + values.get("stiction", 0.0)
-    if play:
+    lost = values.get("backlash", 0.0) + values.get("stiction", 0.0)
+    if lost:
         yield (
             f"The valve seems to have backlash or stiction: it loses about "
-            f"{play * series.op_scale:.2g} % of output when it reverses. No tuning cures the "
+            f"{lost * series.op_scale:.2g} % of output when it reverses. No tuning cures the "
             "cycling that this can cause, so have it looked at."
         )
     if abs(asymmetry := values.get("asymmetry", 0.0)) > 0.05:
@@ -122,11 +122,11 @@ def of_valve(fit: Fit) -> Iterator[str]:
 def of_model(
     fit: Fit,
     residual: Residual,
-    edge: Ultimate | None,
+    ultimate_point: Ultimate | None,
     intervals: Mapping[str, tuple[float, float]],
     sample_time: float,
 ) -> Iterator[str]:
-    series, nature = fit.series, fit.hypothesis.structure.nature
+    series, stability = fit.series, fit.hypothesis.structure.stability
     if residual.misfit > POOR_FIT * series.pv_scale:
         yield (
             f"The model fits poorly: it misses {residual.misfit / series.pv_scale:.0%} of the PV's "
@@ -134,7 +134,7 @@ def of_model(
             "tuning as a rough start."
         )
     shortest, longest = intervals["time_constant"]
-    if nature is Nature.UNSTABLE:
+    if stability is Stability.UNSTABLE:
         yield "The process is unstable without control: do not leave it in manual."
     elif math.isfinite(shortest) and longest > max(3 * shortest, len(series) * series.step):
         yield (
@@ -142,7 +142,7 @@ def of_model(
             f"not known: the time constant is {shortest:.3g} s or more. The tuning holds "
             "either way."
         )
-    if edge is None or edge.tu < FEW_SAMPLES * sample_time:
+    if ultimate_point is None or ultimate_point.tu < FEW_SAMPLES * sample_time:
         yield (
             f"A sample every {sample_time:.3g} s is too slow a sample rate to show this process's "
             "delay, which is what limits the gain. Sample faster for a tighter tuning."

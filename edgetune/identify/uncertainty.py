@@ -36,7 +36,7 @@ def resampled(rivals: Sequence[tuple[Fit, float]], count: int) -> list[Model]:
         deviation = math.sqrt(inflation(fit) * float(fit.innovations @ fit.innovations) / spare)
         white = deviation * random.standard_normal(len(series.pv))
         noise = scipy.signal.lfilter([1.0], [1.0, -fit.values.get("colour", 0.0)], white)
-        rest = random.standard_normal() * series.rest_doubt
+        rest = random.standard_normal() * series.rest_error
         for side in (1, -1):
             pv, op = fit.curve[series.seen] + side * noise, series.op + side * rest
             problem = Problem(replace(series, pv=pv, op=op), fit.hypothesis)
@@ -55,9 +55,9 @@ def hidden_delay(fit: Fit, misfit: float, sample_time: float) -> list[Model]:
     model, series = fit.model, fit.series
     change = np.diff(fit.weights[0] * fit.curves[0]) * series.pv_scale / series.step
     hidden = 0.5 * misfit / (math.sqrt(np.mean(change**2)) or math.inf)
-    edge = ultimate(model, sample_time)
+    point = ultimate(model, sample_time)
     resolution = max(series.step, sample_time)
-    if edge is None or edge.tu < SHORTEST_PERIOD * resolution:
+    if point is None or point.tu < SHORTEST_PERIOD * resolution:
         hidden = max(hidden, resolution)
     return [replace(model, delay=hidden)] if hidden > model.delay else []
 
@@ -76,12 +76,12 @@ def time_constant(model: Model) -> float:
 
 
 def intervals(models: Sequence[Model], sample_time: float) -> dict[str, tuple[float, float]]:
-    edges = [edge for model in models if (edge := ultimate(model, sample_time))]
+    points = [point for model in models if (point := ultimate(model, sample_time))]
     figures = {
         "gain": [static_gain(model) for model in models],
         "time_constant": [time_constant(model) for model in models],
         "delay": [model.delay for model in models],
-        "ku": [edge.ku for edge in edges],
-        "tu": [edge.tu for edge in edges],
+        "ku": [point.ku for point in points],
+        "tu": [point.tu for point in points],
     }
     return {name: (min(values), max(values)) for name, values in figures.items() if values}

@@ -8,11 +8,11 @@ from pathlib import Path
 from edgetune.control.frequency import gains_of
 from edgetune.control.pid import Pid, Setting, Target
 from edgetune.identify.identification import Identification
-from edgetune.tuning.assessment import Bench, Figures
+from edgetune.tuning.assessment import Evaluator, Figures
 from edgetune.tuning.criteria import Criteria
 from edgetune.tuning.goal import Aim, Goal, Terms
 from edgetune.tuning.optimiser import optimise
-from edgetune.tuning.selection import Offer, rule_offers
+from edgetune.tuning.selection import RuleCandidate, rule_candidates
 from edgetune.tuning.sufficiency import regret
 
 WORTHWHILE = 1.1  # the ratio of costs below which a change is not worth making
@@ -48,16 +48,16 @@ def advise(
     target: Target,
     present: Pid | None,
     rule_dirs: tuple[Path, ...] = (),
-    others: Sequence[Offer] = (),
+    others: Sequence[RuleCandidate] = (),
 ) -> Advice:
     """Rank the optimiser's tuning, every applicable rule's and the `others` by `goal`."""
-    criteria = Criteria(Bench(identification, target), goal)
+    criteria = Criteria(Evaluator(identification, target), goal)
     entries: list[tuple[str, str, Setting, str | None]] = []
     if optimum := optimise(criteria):
         entries.append(("optimiser", "Optimised for the goal", optimum, None))
     derivative = goal.terms is Terms.PID and target.has_derivative
-    offers = [*rule_offers(identification.model, derivative, target, rule_dirs), *others]
-    entries += [(offer.id, offer.label, offer.setting, offer.note) for offer in offers]
+    from_rules = [*rule_candidates(identification.model, derivative, target, rule_dirs), *others]
+    entries += [(each.id, each.label, each.setting, each.note) for each in from_rules]
     candidates = _ranked(criteria, _candidates(criteria, entries))
     if not candidates or candidates[0].objection:
         raise NoTuning(_why_none(candidates))
@@ -65,10 +65,10 @@ def advise(
     warnings = _warnings(identification, criteria, best)
     if present is None or _malformed(present):
         return Advice(candidates, None, True, warnings)
-    before = criteria.bench.figures([present])[0]
+    before = criteria.evaluator.figures([present])[0]
     old, new = criteria.costs(gains_of([present, best.setting.runs]), [before, best.figures])
     calmer = criteria.overshoots(before) and best.figures.overshoot < before.overshoot - 1
-    worthwhile = bool(_at_fault(criteria, before) or calmer or old > WORTHWHILE * new)
+    worthwhile = bool(_breaks_bounds(criteria, before) or calmer or old > WORTHWHILE * new)
     return Advice(candidates, before, worthwhile, warnings)
 
 
@@ -78,7 +78,7 @@ def judge(
     """Put values that a user typed through the same checks as any other candidate."""
     if fault := _malformed(setting.runs):
         raise ValueError(fault)
-    criteria = Criteria(Bench(identification, target), goal)
+    criteria = Criteria(Evaluator(identification, target), goal)
     return _candidates(criteria, [("custom", "Entered by hand", setting, None)])[0]
 
 
@@ -94,7 +94,7 @@ def _candidates(
     criteria: Criteria, entries: list[tuple[str, str, Setting, str | None]]
 ) -> list[Candidate]:
     entries = [entry for entry in entries if not _malformed(entry[2].runs)]
-    table = criteria.bench.figures([setting.runs for _, _, setting, _ in entries])
+    table = criteria.evaluator.figures([setting.runs for _, _, setting, _ in entries])
     return [
         Candidate(name, label, setting, figures, criteria.objection(figures), note)
         for (name, label, setting, note), figures in zip(entries, table, strict=True)
@@ -119,7 +119,7 @@ def _ranked(criteria: Criteria, candidates: list[Candidate]) -> tuple[Candidate,
     return tuple(each for each, _ in sorted(zip(candidates, costs, strict=True), key=rank))
 
 
-def _at_fault(criteria: Criteria, present: Figures) -> bool:
+def _breaks_bounds(criteria: Criteria, present: Figures) -> bool:
     """Whether the present tuning is plainly outside the bounds, rather than by a hair."""
     return (
         present.margins.peak > criteria.plausible_peak
@@ -143,11 +143,13 @@ def _why_none(candidates: tuple[Candidate, ...]) -> str:
 def _warnings(
     identification: Identification, criteria: Criteria, best: Candidate
 ) -> tuple[str, ...]:
-    goal, figures, loops = criteria.goal, best.figures, criteria.bench.loops
+    goal, figures, loops = criteria.goal, best.figures, criteria.evaluator.loops
     gains = gains_of([best.setting.runs])
     warnings = []
     if goal.terms is Terms.PID and not best.setting.td:
-        reason = "does not help here" if criteria.bench.target.has_derivative else "is not there"
+        reason = (
+            "does not help here" if criteria.evaluator.target.has_derivative else "is not there"
+        )
         warnings.append(f"Derivative action {reason}, so the tuning is a PI.")
     if criteria.overshoots(figures):
         warnings.append(

@@ -30,10 +30,10 @@ class Figures:
 
 def assess(identification: Identification, pid: Pid, target: Target) -> Figures:
     """How `pid` would do in `target` on the identified plant."""
-    return Bench(identification, target).figures([pid])[0]
+    return Evaluator(identification, target).figures([pid])[0]
 
 
-class Bench:
+class Evaluator:
     """An identified plant and a target, set up once to try many tunings on."""
 
     def __init__(self, identification: Identification, target: Target) -> None:

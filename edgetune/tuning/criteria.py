@@ -7,7 +7,7 @@ import numpy as np
 from edgetune.control.margins import ultimate
 from edgetune.control.model import Complexes, Floats, Ultimate
 from edgetune.control.sampled import direction, static_gain
-from edgetune.tuning.assessment import Bench, Figures
+from edgetune.tuning.assessment import Evaluator, Figures
 from edgetune.tuning.goal import Aim, Goal
 
 PLAUSIBLE_ALLOWANCE = 1.1  # on no plausible model may the peak pass the bound by more than this
@@ -19,9 +19,9 @@ LEVEL_SWING = 2.0  # averaging control lets a load of 1 % move the level by this
 
 
 class Criteria:
-    def __init__(self, bench: Bench, goal: Goal) -> None:
-        self.bench, self.goal = bench, goal
-        self.edge = ultimate(bench.model, bench.target.scan_time) or self._fastest()
+    def __init__(self, evaluator: Evaluator, goal: Goal) -> None:
+        self.evaluator, self.goal = evaluator, goal
+        self.ultimate = ultimate(evaluator.model, evaluator.target.scan_time) or self._fastest()
         self.plausible_peak = PLAUSIBLE_ALLOWANCE * goal.ms
         self.closed_loop_time = goal.closed_loop_time or self._natural_time()
         self._wanted = self._wanted_response()
@@ -33,9 +33,9 @@ class Criteria:
 
     def mismatch(self, loop: Complexes) -> Floats:
         """RMS distance of each loop's step response from the wanted one, over its time constant."""
-        error = np.abs(loop / (1 + loop) - self._wanted) / self.bench.loops.omega
+        error = np.abs(loop / (1 + loop) - self._wanted) / self.evaluator.loops.omega
         return np.asarray(
-            np.sqrt(error**2 @ self.bench.bandwidths / math.pi / self.closed_loop_time)
+            np.sqrt(error**2 @ self.evaluator.bandwidths / math.pi / self.closed_loop_time)
         )
 
     def costs(self, gains: Floats, figures: list[Figures]) -> Floats:
@@ -45,7 +45,7 @@ class Criteria:
             return load
         if self.goal.aim is Aim.SETPOINT:
             return tracking_cost(np.array([each.setpoint_iae for each in figures]), load)
-        loops = self.bench.loops
+        loops = self.evaluator.loops
         cost = matching_cost(self.mismatch(loops.loop(loops.controllers(gains))))
         return np.where(np.isfinite(load), cost, np.inf)
 
@@ -76,24 +76,24 @@ class Criteria:
 
     def _fastest(self) -> Ultimate:
         """A scale for the search where proportional control has no edge of stability."""
-        model = self.bench.model
-        period = 8 * (model.delay + self.bench.target.scan_time)
+        model = self.evaluator.model
+        period = 8 * (model.delay + self.evaluator.target.scan_time)
         size = abs(model.response(np.array([math.tau / period]))[0])
         return Ultimate(direction(model) / float(size), period)
 
     def _natural_time(self) -> float:
         if self.goal.aim is not Aim.LEVEL:
-            return self.edge.tu  # two to four apparent delays
-        omega = math.tau / self.edge.tu / 8
-        slope = omega * float(abs(self.bench.model.response(np.array([omega]))[0]))
+            return self.ultimate.tu  # two to four apparent delays
+        omega = math.tau / self.ultimate.tu / 8
+        slope = omega * float(abs(self.evaluator.model.response(np.array([omega]))[0]))
         # Critically damped, a level that ramps at `slope` peaks at slope·λ/e.
-        return min(max(math.e * LEVEL_SWING / slope, 2 * self.edge.tu), 1000 * self.edge.tu)
+        return min(max(math.e * LEVEL_SWING / slope, 2 * self.ultimate.tu), 1000 * self.ultimate.tu)
 
     def _wanted_response(self) -> Complexes:
         """Lambda tuning's closed loop: one pole, or two where the plant does not settle itself."""
-        model, lag = self.bench.model, self.closed_loop_time
-        s = 1j * self.bench.loops.omega
-        delay = model.delay + self.bench.target.scan_time / 2
+        model, lag = self.evaluator.model, self.closed_loop_time
+        s = 1j * self.evaluator.loops.omega
+        delay = model.delay + self.evaluator.target.scan_time / 2
         delay += sum(1 / zero.real for zero in np.roots(model.num) if zero.real > 0)
         settles = 0 < direction(model) * static_gain(model) < math.inf
         if settles and self.goal.aim is Aim.LEVEL:

@@ -22,16 +22,19 @@ GAINS = np.geomspace(0.004, 1.6, 15)
 INTEGRAL_TIMES = np.geomspace(0.06, 60, 11)
 DERIVATIVE_TIMES = np.array([0.03, 0.1, 0.25, 0.6])
 SHORTLIST = 24
-REACH = 0.9  # of one polish, short enough not to leap over the unstable region's edge
-SHORTEST_REACH = 0.05
+TRUST_RADIUS = 0.9  # of one polish, short enough not to leap over the unstable region's edge
+LEAST_RADIUS = 0.05
 PART_WAYS = np.array([[0.98], [0.9], [0.5], [0.0]])
 LOWEST, HIGHEST = np.log([1e-6, 0.01, 0.002]), np.log([30.0, 1e4, 5.0])
-SLACK = 1e-3  # how far a bound may be passed
+BOUND_TOLERANCE = 1e-3  # how far a bound may be passed
 DIFFERENCE = 1e-5
 BANDS = 40  # the peak is bounded in each of so many bands, which keeps the constraints smooth
 # The factors tried on each value, in turn, until the tags can hold an admissible setting.
-NUDGES = ((1.0, 0.99, 1.01, 0.97, 1.03), (1.0, 0.93, 1.07, 0.85, 1.18, 0.7, 1.4, 0.5, 2.0))
-RETREATS = tuple(0.6**power for power in range(-2, 12))
+ROUNDING_FACTORS = (
+    (1.0, 0.99, 1.01, 0.97, 1.03),
+    (1.0, 0.93, 1.07, 0.85, 1.18, 0.7, 1.4, 0.5, 2.0),
+)
+BACK_OFF_FACTORS = tuple(0.6**power for power in range(-2, 12))
 
 
 def optimise(criteria: Criteria) -> Setting | None:
@@ -57,15 +60,19 @@ def ideal_gains(criteria: Criteria) -> Floats | None:
 def _has_derivative(criteria: Criteria) -> bool:
     goal = criteria.goal
     wanted = goal.terms is Terms.PID and goal.aim is not Aim.LEVEL
-    return wanted and criteria.bench.target.has_derivative
+    return wanted and criteria.evaluator.target.has_derivative
 
 
 class _Search:
     def __init__(self, criteria: Criteria, derivative: bool) -> None:
         self.criteria, self.derivative = criteria, derivative
-        self.bench, self.goal, self.loops = criteria.bench, criteria.goal, criteria.bench.loops
-        edge = criteria.edge
-        self._scale = np.array([edge.ku, edge.tu, edge.tu])[: 2 + derivative]
+        self.evaluator, self.goal, self.loops = (
+            criteria.evaluator,
+            criteria.goal,
+            criteria.evaluator.loops,
+        )
+        ultimate = criteria.ultimate
+        self._scale = np.array([ultimate.ku, ultimate.tu, ultimate.tu])[: 2 + derivative]
         self._bands = np.linspace(0, len(self.loops.omega), BANDS, endpoint=False).astype(int)
 
     def own(self, points: Floats) -> list[list[float]]:
@@ -75,25 +82,25 @@ class _Search:
         return [list(map(float, row)) for row in values]
 
     def gains(self, points: Floats) -> Floats:
-        return gains_of(self.bench.target.pid(*values) for values in self.own(points))
+        return gains_of(self.evaluator.target.pid(*values) for values in self.own(points))
 
     def best(self) -> Floats | None:
         point = self._seed()
         if point is None:
             return None
-        reach = REACH
+        radius = TRUST_RADIUS
         for _ in range(10):
-            polished = self._polish(point, reach)
+            refined = self._refine(point, radius)
             # Should the polish end outside the bounds, part of its way may still be a gain.
-            trials = np.vstack([polished, point + PART_WAYS * (polished - point)])
+            trials = np.vstack([refined, point + PART_WAYS * (refined - point)])
             moved = trials[self._winner(self.gains(trials))]
-            distance = np.abs(polished - point).max()
-            if (moved == polished).all() and distance < 0.95 * reach:
+            distance = np.abs(refined - point).max()
+            if (moved == refined).all() and distance < 0.95 * radius:
                 return np.asarray(moved)
             if (moved == point).all():  # it leapt the edge, or there is nothing to gain
-                if distance < SHORTEST_REACH:
+                if distance < LEAST_RADIUS:
                     break
-                reach = distance / 3
+                radius = distance / 3
             point = moved
         return point
 
@@ -103,11 +110,16 @@ class _Search:
         if point is None:
             return None
         kc, ti, td = self.own(point[None])[0]
-        stages = [[(1.0, 1.0, 1.0)], *(itertools.product(each, repeat=3) for each in NUDGES)]
-        stages.append(itertools.product(RETREATS, [1 / r for r in RETREATS], (1.0, 0.5)))
+        stages = [
+            [(1.0, 1.0, 1.0)],
+            *(itertools.product(each, repeat=3) for each in ROUNDING_FACTORS),
+        ]
+        stages.append(
+            itertools.product(BACK_OFF_FACTORS, [1 / r for r in BACK_OFF_FACTORS], (1.0, 0.5))
+        )
         found = []
         for stage, factors in enumerate(stages):
-            held = (self.bench.target.stored(kc * p, ti * i, td * d) for p, i, d in factors)
+            held = (self.evaluator.target.stored(kc * p, ti * i, td * d) for p, i, d in factors)
             settings = list(dict.fromkeys(s for s in held if s and s.kc and 0 < s.ti < math.inf))
             if not settings:
                 continue
@@ -116,7 +128,7 @@ class _Search:
             best = settings[first]
             found.append(((float(excess[first]), float(cost[first])), best))
             near = np.allclose((best.kc, best.ti, best.td), (kc, ti, td), rtol=0.04 * stage + 1e-3)
-            if near and (excess[first] == 0 or self.bench.target.rounding is None):
+            if near and (excess[first] == 0 or self.evaluator.target.rounding is None):
                 break
         return min(found, key=lambda option: option[0], default=None)
 
@@ -126,7 +138,7 @@ class _Search:
         cost = np.full(len(gains), np.inf)
         stable = np.isfinite(excess)
         if stable.any():
-            transients = self.bench.transients(gains[stable & (excess <= excess.min() + 0.2)])
+            transients = self.evaluator.transients(gains[stable & (excess <= excess.min() + 0.2)])
             cost[stable] = self._cost(gains[stable], transients)
         return excess, cost
 
@@ -136,10 +148,10 @@ class _Search:
 
     def _excess(self, gains: Floats, peaks: Floats) -> Floats:
         controllers = self.loops.controllers(gains)
-        noise = self.bench.op_noise(controllers, self.loops.loop(controllers))
+        noise = self.evaluator.op_noise(controllers, self.loops.loop(controllers))
         worst = np.minimum(peaks.max(axis=1), 1e3) / self.criteria.plausible_peak
         ratios = np.max([peaks[:, 0] / self.goal.ms, worst, noise / self.goal.max_op_noise], axis=0)
-        return np.where(ratios > 1 + 2 * SLACK, ratios - 1, 0.0)
+        return np.where(ratios > 1 + 2 * BOUND_TOLERANCE, ratios - 1, 0.0)
 
     def _seed(self) -> Floats | None:
         axes = [GAINS, INTEGRAL_TIMES, DERIVATIVE_TIMES][: len(self._scale)]
@@ -170,7 +182,7 @@ class _Search:
         beyond = np.logaddexp(0, 20 * (tracking.overshoot - self.goal.overshoot)) / 20
         return np.asarray(np.log(tracking_cost(tracking.iae, load)) + 0.3 * beyond)
 
-    def _room(self, gains: Floats) -> Floats:
+    def _slack(self, gains: Floats) -> Floats:
         """For each row of gains, one number for each bound, negative where it is passed."""
         controllers = self.loops.controllers(gains)
         loop = self.loops.loop(controllers)
@@ -178,21 +190,21 @@ class _Search:
         plausible = np.array(
             [clearance(self.loops.loop(row, slice(None))).min(axis=1) for row in controllers]
         )
-        noise = self.bench.op_noise(controllers, loop) / self.goal.max_op_noise
+        noise = self.evaluator.op_noise(controllers, loop) / self.goal.max_op_noise
         return np.column_stack(
             [nominal * self.goal.ms - 1, plausible * self.criteria.plausible_peak - 1, 1 - noise]
         )
 
-    def _polish(self, start: Floats, reach: float) -> Floats:
-        transients = self.bench.transients(self.gains(start[None]))
+    def _refine(self, start: Floats, radius: float) -> Floats:
+        transients = self.evaluator.transients(self.gains(start[None]))
         size = len(start)
         offsets = np.vstack([np.zeros(size), DIFFERENCE * np.eye(size)])
 
         @lru_cache(maxsize=2)
         def table(point: tuple[float, ...]) -> tuple[Floats, Floats]:
-            """The cost and each bound's room, with their slopes."""
+            """The cost and each bound's slack, with their slopes."""
             gains = self.gains(np.array(point) + offsets)
-            values = np.column_stack([self._cost(gains, transients), self._room(gains)])
+            values = np.column_stack([self._cost(gains, transients), self._slack(gains)])
             return values[0], np.ascontiguousarray((values[1:] - values[0]).T) / DIFFERENCE
 
         def cost(point: Floats) -> float:
@@ -201,20 +213,20 @@ class _Search:
         def slope(point: Floats) -> Floats:
             return np.array(table(tuple(point))[1][0])
 
-        def room(point: Floats) -> Floats:
+        def slack(point: Floats) -> Floats:
             return table(tuple(point))[0][1:]
 
-        def room_slopes(point: Floats) -> Floats:
+        def slack_jacobian(point: Floats) -> Floats:
             return table(tuple(point))[1][1:]
 
-        low = np.maximum(start - reach, LOWEST[:size])
-        high = np.minimum(start + reach, HIGHEST[:size])
+        low = np.maximum(start - radius, LOWEST[:size])
+        high = np.minimum(start + radius, HIGHEST[:size])
         result = minimize(
             cost,
             start,
             jac=slope,
             bounds=Bounds(low, high),
-            constraints=NonlinearConstraint(room, 0, np.inf, jac=room_slopes),
+            constraints=NonlinearConstraint(slack, 0, np.inf, jac=slack_jacobian),
             method="SLSQP",
             options={"maxiter": 25, "ftol": 1e-5},
         )

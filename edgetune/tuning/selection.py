@@ -27,23 +27,23 @@ _SERIES = frozenset({"series", "classical-1", "industrial", "alternative-3"})
 
 
 @dataclass(frozen=True)
-class Offer:
+class RuleCandidate:
     id: str
     label: str
     setting: Setting
     note: str | None  # a finding against the rule, or what the target leaves out of it
 
 
-def rule_offers(
+def rule_candidates(
     model: Model, derivative: bool, target: Target, rule_dirs: tuple[Path, ...] = ()
-) -> list[Offer]:
+) -> list[RuleCandidate]:
     """The PI rules, or with `derivative` the PID rules. None is judged here, not even as stable."""
     # Holding the output for a scan delays it by half of one.
     processes = reductions(replace(model, delay=model.delay + target.scan_time / 2))
     wanted = "pid" if derivative else "pi"
     rules = [rule for rule in catalogue.load(rule_dirs).rules if rule.controller == wanted]
     step = cache(partial(StepResponse.of_model, model))
-    offers = []
+    candidates = []
     for rule in rules:
         if Check.SCALING in rule.fails or rule.model.name not in processes:
             continue
@@ -53,11 +53,13 @@ def rule_offers(
             else:
                 tuning = rule.apply(processes[rule.model.name])
             if setting := _setting(tuning, target):
-                offers.append(Offer(rule.id, rule.label, setting, _note(tuning, target)))
-    return offers
+                candidates.append(
+                    RuleCandidate(rule.id, rule.label, setting, _note(tuning, target))
+                )
+    return candidates
 
 
-def measured_offers(record: Record, derivative: bool, target: Target) -> list[Offer]:
+def measured_candidates(record: Record, derivative: bool, target: Target) -> list[RuleCandidate]:
     """The magnitude optimum from the areas of the record's own step, which needs no model."""
     try:
         process = measured_areas(record).delayed(target.scan_time / 2)
@@ -68,7 +70,7 @@ def measured_offers(record: Record, derivative: bool, target: Target) -> list[Of
         return []
     setting = _stored(own, target)
     label = "Magnitude optimum, from the measured step"
-    return [Offer("magnitude-optimum-measured", label, setting, None)] if setting else []
+    return [RuleCandidate("magnitude-optimum-measured", label, setting, None)] if setting else []
 
 
 def _desired_model(rule: Rule, step: StepResponse, target: Target) -> Tuning:

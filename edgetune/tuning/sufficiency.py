@@ -9,7 +9,7 @@ from edgetune.control.model import Estimate, Floats
 from edgetune.control.pid import Target
 from edgetune.control.record import Record
 from edgetune.identify.identification import Identification, Unidentifiable, identify
-from edgetune.tuning.assessment import Bench
+from edgetune.tuning.assessment import Evaluator
 from edgetune.tuning.criteria import Criteria
 from edgetune.tuning.goal import Aim, Goal
 from edgetune.tuning.optimiser import ideal_gains
@@ -44,13 +44,13 @@ def estimate(record: Record, sign: int | None, goal: Goal, target: Target) -> Es
         as_of=float(record.time[-1]),
         model=identification.model,
         ultimate=identification.ultimate,
-        sufficient=_pinned(record, identification, goal, target),
+        sufficient=_is_sufficient(record, identification, goal, target),
     )
 
 
 def regret(identification: Identification, criteria: Criteria, gains: Floats) -> float:
     """The load error under `gains` over the least possible, were the model known to be right."""
-    certain = Bench(replace(identification, plausible=()), criteria.bench.target)
+    certain = Evaluator(replace(identification, plausible=()), criteria.evaluator.target)
     best = ideal_gains(Criteria(certain, criteria.goal))
     if best is None:
         return 1.0
@@ -58,11 +58,13 @@ def regret(identification: Identification, criteria: Criteria, gains: Floats) ->
     return float(ours / least)
 
 
-def _pinned(record: Record, identification: Identification, goal: Goal, target: Target) -> bool:
+def _is_sufficient(
+    record: Record, identification: Identification, goal: Goal, target: Target
+) -> bool:
     """Whether the tuning would be both robust and near the best on every plausible model."""
-    criteria = Criteria(Bench(identification, target), replace(goal, aim=Aim.LOAD))
+    criteria = Criteria(Evaluator(identification, target), replace(goal, aim=Aim.LOAD))
     moved = np.abs(record.op - record.op[0]) > 0.1 * np.ptp(record.op)
-    periods = (record.time[-1] - record.time[np.argmax(moved)]) / criteria.edge.tu
+    periods = (record.time[-1] - record.time[np.argmax(moved)]) / criteria.ultimate.tu
     if periods < (DISTURBED_PERIODS if identification.disturbed else LEAST_PERIODS):
         return False
     if (gains := ideal_gains(criteria)) is None:
@@ -70,19 +72,19 @@ def _pinned(record: Record, identification: Identification, goal: Goal, target: 
     usual = PLAUSIBLE if periods < LATE_PERIODS else LATE
     remote = replace(identification, plausible=identification.remote)
     return _holds(identification, criteria, gains, usual) and _holds(
-        remote, Criteria(Bench(remote, target), criteria.goal), gains, REMOTE
+        remote, Criteria(Evaluator(remote, target), criteria.goal), gains, REMOTE
     )
 
 
 def _holds(found: Identification, criteria: Criteria, gains: Floats, bound: Tolerance) -> bool:
-    loops, models = criteria.bench.loops, (found.model, *found.plausible)
+    loops, models = criteria.evaluator.loops, (found.model, *found.plausible)
     return loops.peaks(gains).max() <= bound.peak * criteria.goal.ms and all(
         regret(replace(found, model=models[index]), criteria, gains) <= bound.regret
-        for index in _mildest(loops, gains)
+        for index in _most_forgiving(loops, gains)
     )
 
 
-def _mildest(loops: Loops, gains: Floats) -> list[int]:
+def _most_forgiving(loops: Loops, gains: Floats) -> list[int]:
     """The plants that leave `gains` most to spare: over all, and above the crossover.
 
     A PID's peak has a slow hump and a fast one, and room under either allows a tighter tuning.

@@ -33,7 +33,7 @@ def main():
         identification = Identification(model, rms=0.1, noise=0.1, plausible=plausible)
         for terms in Terms:
             job = (identification, Goal(terms), Target(scan_time=0.1), None)
-            with patch.object(advice, "rule_offers", return_value=[]):
+            with patch.object(advice, "rule_candidates", return_value=[]):
                 _, alone = timed(advice.advise, *job)
             ranked, together = timed(advice.advise, *job)
             print(

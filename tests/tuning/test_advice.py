@@ -14,7 +14,7 @@ from edgetune.control.record import Record
 from edgetune.control.responses import load_response, setpoint_response
 from edgetune.identify.identification import Identification, identify
 from edgetune.tuning.advice import NoTuning, advise, judge
-from edgetune.tuning.assessment import Bench, assess
+from edgetune.tuning.assessment import Evaluator, assess
 from edgetune.tuning.goal import PRESETS, Aim, Goal, Terms
 from edgetune.tuning.sufficiency import estimate
 from tests.identify import plants
@@ -70,7 +70,7 @@ def test_no_neighbour_within_the_bound_beats_the_optimiser(model):
     own = optimum.setting
     factors = itertools.product((0.7, 0.85, 0.95, 1.05, 1.2, 1.4), repeat=3)
     pids = [TARGET.pid(own.kc * p, own.ti * i, own.td * d) for p, i, d in factors]
-    rivals = [f for f in Bench(known(model), TARGET).figures(pids) if f.margins.peak <= 1.6]
+    rivals = [f for f in Evaluator(known(model), TARGET).figures(pids) if f.margins.peak <= 1.6]
 
     assert optimum.id == "optimiser"
     assert margins(model, own.runs, 1.0).peak <= 1.61
@@ -171,9 +171,9 @@ def test_coarse_tags_get_the_best_setting_that_they_can_hold():
     coarse = Target(1.0, rounding=in_steps)
     every = itertools.product(np.arange(1, 25) / -10, range(5, 45, 5), (0, 5, 10))
     pids = [coarse.pid(*own) for own in every]
-    bench = Bench(known(TWO_LAGS), coarse)
-    peaks = bench.loops.peaks(gains_of(pids))[:, 0]
-    allowed = bench.figures([pid for pid, peak in zip(pids, peaks, strict=True) if peak <= 1.6])
+    evaluator = Evaluator(known(TWO_LAGS), coarse)
+    peaks = evaluator.loops.peaks(gains_of(pids))[:, 0]
+    allowed = evaluator.figures([pid for pid, peak in zip(pids, peaks, strict=True) if peak <= 1.6])
 
     chosen = best(known(TWO_LAGS), target=coarse)
 

@@ -12,7 +12,7 @@ from edgetune.tuning.rules import catalogue
 from edgetune.tuning.rules.kinds import KINDS
 from edgetune.tuning.rules.process import from_parameters
 from edgetune.tuning.rules.rule import Check
-from edgetune.tuning.selection import rule_offers
+from edgetune.tuning.selection import rule_candidates
 
 IDEAL = Target(scan_time=0.1)
 SERIES = replace(IDEAL, series=True)
@@ -31,7 +31,7 @@ PLANTS = {
 
 
 def offers(model, derivative, target=IDEAL, rule_dirs=()):
-    return {offer.id: offer for offer in rule_offers(model, derivative, target, rule_dirs)}
+    return {offer.id: offer for offer in rule_candidates(model, derivative, target, rule_dirs)}
 
 
 def own(offer):

@@ -29,7 +29,7 @@ from edgetune.service.documents import (
 from edgetune.tuning.advice import Candidate, NoTuning, advise, judge
 from edgetune.tuning.assessment import Figures
 from edgetune.tuning.goal import Goal, Terms
-from edgetune.tuning.selection import measured_offers
+from edgetune.tuning.selection import measured_candidates
 
 RECORD_POINTS = 2000  # of a chart
 RESPONSE_POINTS = 400
@@ -87,10 +87,10 @@ def analyse(request: AnalysisRequest) -> AnalysisResult:
     if request.stepped:  # a doublet can pass for a relay's cycle
         found = replace(found, describing_function=None)
     plant, study = _plant(found), _fit(request.record, choice)
-    offers = measured_offers(request.record, request.goal.terms is Terms.PID, request.target)
+    measured = measured_candidates(request.record, request.goal.terms is Terms.PID, request.target)
     try:
         advice = advise(
-            found, request.goal, request.target, request.present, request.rule_dirs, offers
+            found, request.goal, request.target, request.present, request.rule_dirs, measured
         )
         chosen = _choose(request, found, advice.candidates)
     except NoTuning as error:
