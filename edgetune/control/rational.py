@@ -41,6 +41,24 @@ def angle(roots: Complexes, omega: Floats) -> Floats:
     return np.asarray(np.where(roots.real > 0, np.pi - turn, turn).sum(axis=1))
 
 
+def value_at(polynomial: Floats, points: Complexes) -> Complexes:
+    """Horner's scheme, as np.polyval but in place."""
+    first, *others = polynomial.tolist()
+    value = np.full(points.shape, first, dtype=np.complex128)
+    for term in others:
+        value *= points
+        value += term
+    return value
+
+
+def from_roots(roots: Iterable[complex]) -> Floats:
+    """The monic polynomial with these roots, which are real or in conjugate pairs."""
+    terms: list[complex] = [1.0]
+    for root in roots:
+        terms = [a - root * b for a, b in zip([*terms, 0.0], [0.0, *terms], strict=True)]
+    return np.array([term.real for term in terms])
+
+
 def roots_of(polynomial: Polynomial) -> Complexes:
     return np.asarray(np.roots(polynomial), dtype=np.complex128)
 

@@ -4,15 +4,26 @@ The gain, the offset and the sizes of disturbances enter linearly and are solved
 step (variable projection, with Kaufman's Jacobian). The rest take Levenberg–Marquardt steps.
 A fit has a handful of parameters and is run hundreds of times, which is why this does not go
 through scipy's general solver and its set-up.
+
+Invariants:
+- A Fit's values are within bounds, and its weights are the best for those values.
+- A step is taken only if it lowers the variance, so an error in the Jacobian can cost time and
+  never makes a fit worse.
+- Time counts in steps of the series, and signals are in its scaled units. Only `Fit.model` is in
+  seconds and the record's units.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgesv
 
 from edgetune.control.model import Floats, Model
+from edgetune.control.rational import from_roots
 from edgetune.control.valve import through_backlash, through_stiction
 from edgetune.identify.dynamics import Dynamics, Structure, Values
 from edgetune.identify.nuisances import Nuisance
@@ -21,11 +32,12 @@ from edgetune.identify.series import Series
 FLOOR = 0.002**2  # of the PV's variance: a fit closer than this is not a better fit
 FASTEST = 20.0  # the highest rate, per step
 MOST_COLOUR = 0.9
-ALIKE = 0.99  # squared correlation
-DIFFERENCE = 1e-5
+ALIKE = 0.99  # the squared correlation at which two curves cannot be told apart
+DIFFERENCE = 3e-5  # the step of a finite difference, in search coordinates
 # Of the many frequencies at which a model could ring, one will always match some of the noise.
 RINGING, RINGING_PENALTY = 0.3, 12.0  # a damping ratio, and −2 log likelihood
 RATES = ("rate", "damping", "third")
+VALVE = ("backlash", "asymmetry", "rest")  # act on the input. Stiction has no slope, and is scanned
 
 
 @dataclass(frozen=True)
@@ -33,11 +45,11 @@ class Hypothesis:
     structure: Structure
     nuisances: frozenset[Nuisance] = frozenset()
 
-    @property
+    @cached_property
     def penalty(self) -> float:
         return self.structure.penalty + sum(nuisance.penalty for nuisance in self.nuisances)
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[str, ...]:
         extra = (nuisance.parameter for nuisance in Nuisance if nuisance in self.nuisances)
         return self.structure.parameters + tuple(name for name in extra if name)
@@ -46,22 +58,29 @@ class Hypothesis:
         return Hypothesis(self.structure, self.nuisances ^ {nuisance})
 
 
+class _Input(NamedTuple):
+    """A signal that passes through the plant, and so makes one of a fit's curves."""
+
+    curve: int  # its index
+    parameter: str  # the name of its delay
+    fraction: float  # of a step: the part of the delay that `state` lacks
+    state: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Fit:
     series: Series
     hypothesis: Hypothesis
     values: Values
-    # The curves whose weighted sum is the PV: the response, an offset, then any load, any drift.
+    dynamics: Dynamics
+    # The curves whose weighted sum is the PV: the response, an offset, then any load, any drift,
+    # the output before the record, and last the modes that no input drives.
     curves: Floats
     weights: Floats
+    inputs: list[_Input]
+    basis: Floats  # the curves at the PV's samples, whitened
     innovations: Floats  # the error, whitened
-
-    @cached_property
-    def variance(self) -> float:
-        # "rest" is the resting output's error in standard errors, and so its own residual.
-        prior = (self.values.get("rest", 0.0) * self.series.noise) ** 2
-        mean = (float(self.innovations @ self.innovations) + prior) / len(self.innovations)
-        return mean + FLOOR + self.series.rounding
+    variance: float  # of the innovations, with what no fit can go below
 
     @property
     def deviance(self) -> float:
@@ -72,7 +91,7 @@ class Fit:
     def rings(self) -> bool:
         return any(0 < -pole.real < RINGING * abs(pole) for pole in self.dynamics.poles)
 
-    @property
+    @cached_property
     def penalty(self) -> float:
         """How unlikely such a model is before the record is seen, in the deviance's units."""
         return self.hypothesis.penalty + RINGING_PENALTY * self.rings
@@ -90,22 +109,18 @@ class Fit:
         return bool((response @ load) ** 2 > ALIKE * (response @ response) * (load @ load))
 
     @property
-    def dynamics(self) -> Dynamics:
-        return self.hypothesis.structure.dynamics(self.values)
-
-    @property
     def curve(self) -> Floats:
         return self.weights @ self.curves
 
     @property
     def error(self) -> Floats:
-        return self.series.pv - self.curve[self.series.seen]
+        return self.series.pv - self.curve.take(self.series.seen)
 
     @cached_property
     def model(self) -> Model:
         """In seconds and the record's units, with 1 or −1 as the denominator's lowest term."""
         series, dynamics = self.series, self.dynamics
-        den = np.poly(np.array(dynamics.poles)).real
+        den = from_roots(dynamics.poles)
         den *= series.step ** np.arange(len(den))[::-1]
         lowest = abs(den[-1] or den[-2])
         gain = float(self.weights[0] * series.pv_scale / series.op_scale / lowest)
@@ -117,20 +132,18 @@ class Fit:
         )
 
 
-def whiten(rows: Floats, colour: float) -> Floats:
-    if not colour:
-        return rows
-    white = rows.copy()
-    white[..., 1:] -= colour * rows[..., :-1]
-    white[..., 0] *= math.sqrt(1 - colour**2)
-    return white
-
-
 def regress(rows: Floats, targets: Floats) -> Floats:
     """Least-squares weights of `rows` for each target, however alike the rows are."""
-    gram = rows @ rows.T
-    gram.flat[:: len(gram) + 1] = gram.diagonal() * (1 + 1e-11) + 1e-200
-    return np.asarray(np.linalg.solve(gram, rows @ targets.T).T, dtype=float)
+    gram = np.vecdot(rows[:, None], rows)  # for a few long rows, faster than a matrix product
+    diagonal = gram.ravel()[:: len(gram) + 1]
+    diagonal *= 1 + 1e-11
+    diagonal += 1e-200
+    return _solve_linear(gram, np.vecdot(targets[..., None, :], rows).T).T
+
+
+def _solve_linear(matrix: Floats, right: Floats) -> Floats:
+    """LAPACK is called directly, since numpy's checks cost more than a small solution."""
+    return np.asarray(dgesv(matrix, right)[2])
 
 
 class Problem:
@@ -153,99 +166,205 @@ class Problem:
             "asymmetry": (-0.7, 0.7),
             "rest": (-5.0, 5.0),
         }
+        self._count = count
         self._low, self._high = (
             self._point({name: limits[name][side] for name in self.names}) for side in (0, 1)
         )
+        self._has_load = Nuisance.LOAD in hypothesis.nuisances
+        self._has_drift = Nuisance.DRIFT in hypothesis.nuisances
+        self._has_initial_state = Nuisance.INITIAL_STATE in hypothesis.nuisances
+        self._moving_modes = (
+            hypothesis.structure.order
+            if self._has_initial_state
+            else int(Nuisance.SETTLING in hypothesis.nuisances)
+        )
         self._ones = np.ones(count)
-        self._ramp = np.linspace(0, 1, count)
-        self._seen = slice(None) if len(series.seen) == count else series.seen
-        self.effort = 0.0  # responses computed so far, weighted by their length
+        self.effort = 0.0  # evaluations and derivatives so far, weighted by their length
         self._valve = ((0.0, 0.0, 0.0), series.op)
 
     def evaluate(self, values: Values) -> Fit:
         """The fit at these values, brought within bounds."""
-        point = self._point({"rest": 0.0, **self.hypothesis.structure.regrouped(values)})
-        return self._solve(self._values(np.clip(point, self._low, self._high)))
+        values = {"rest": 0.0, **self.hypothesis.structure.regrouped(values)}
+        return self._solve(self._values(self._point(values)))
 
     def refine(self, start: Values, steps: int = 25, enough: float = 0.05) -> Fit:
         """Descend until a step gains less than `enough` in deviance."""
-        fit = self.evaluate(start)
+        return self.descend(self.evaluate(start), steps, enough)[0]
+
+    def descend(self, fit: Fit, steps: int, enough: float) -> tuple[Fit, bool]:
+        """The fit after at most so many steps, and whether it has converged."""
         lm_damping = 1e-3
         for _ in range(steps):
-            better, lm_damping = self._descend(fit, lm_damping, enough)
+            better, lm_damping = self._step(fit, lm_damping, enough)
             gain, fit = fit.deviance - better.deviance, better
             if gain < enough:
-                break
-        return fit
+                return fit, True
+        return fit, False
 
     def jacobian(self, fit: Fit) -> Floats:
         """How the innovations change with each coordinate, the linear weights following."""
-        rows = np.zeros((len(self.names), len(fit.innovations)))
-        point = self._point(fit.values)
-        for row, name in enumerate(self.names):
-            if name != "stiction":  # which has no slope, and is scanned instead
-                nudged = {**fit.values, name: self._value(name, point[row] + DIFFERENCE)}
-                curves = fit.curves if name == "colour" else self._curves(nudged)
-                error = self.series.pv - (fit.weights @ curves)[self._seen]
-                rows[row] = (self.whitened(error, nudged) - fit.innovations) / DIFFERENCE
-        basis = self.whitened(fit.curves[:, self._seen], fit.values)
-        return rows - regress(basis, rows) @ basis
+        values, structure = fit.values, self.hypothesis.structure
+        nudged = {
+            name: {**values, name: self._value(name, coordinate + DIFFERENCE)}
+            for name, coordinate in zip(self.names, self._point(values), strict=True)
+        }
+        plants = [
+            structure.dynamics(nudged[name]) if name in RATES or name == "zero" else fit.dynamics
+            for name in self.names
+        ]
+        self.effort += len(nudged.keys() - {"colour", "stiction"}) * (1 + self._count / 1000)
+        rows = self._response_changes(fit, plants)
+        for row, name, plant in zip(rows, self.names, plants, strict=True):
+            if name in VALVE:
+                change = -self._input(values) + self._input(nudged[name])
+                row -= fit.weights[0] * plant.respond(change, values["delay"] - self.series.lead)
+            elif name in RATES and self._moving_modes:
+                motions = self._free_motions(plant)
+                first = len(fit.curves) - len(motions) - bool(plant.growth)
+                for index, motion in enumerate(motions, first):
+                    row -= fit.weights[index] * (motion - fit.curves[index])
+        rows = self.whitened(self.at_samples(rows), values, fit.dynamics)
+        if fit.dynamics.growth:
+            rows += np.outer([p.growth - fit.dynamics.growth for p in plants], fit.innovations)
+        if "colour" in nudged:
+            changed = self.whitened(fit.error, nudged["colour"], fit.dynamics)
+            rows[self.names.index("colour")] = changed - fit.innovations
+        rows -= regress(fit.basis, rows) @ fit.basis
+        rows *= 1 / DIFFERENCE
+        return rows
 
-    def whitened(self, rows: Floats, values: Values) -> Floats:
-        white = whiten(rows, values.get("colour", 0.0))
-        if self.hypothesis.structure.stability.value >= 0:
-            return white
+    def _response_changes(self, fit: Fit, plants: list[Dynamics]) -> Floats:
+        """The error's change for each coordinate's nudge, through the difference equation.
+
+        From A y = B u follows dy = dB (u / A) − dA (y / A). The fit has kept u / A, so one more
+        recursion serves every coordinate.
+        """
+        dynamics, count, order = fit.dynamics, self._count, len(fit.dynamics.poles)
+        weights = fit.weights.tolist()
+        changes = [
+            [new - old for new, old in zip(plant.denominator, dynamics.denominator, strict=True)][
+                1:
+            ]
+            for plant in plants
+        ]
+        total = weights[-1] * dynamics.runaway(count + order) if dynamics.growth else 0.0
+        lagged = []
+        for index, parameter, fraction, state in fit.inputs:
+            weight, usual = weights[index], dynamics.numerator(fraction)
+            total = total + np.correlate(state, [weight * term for term in usual[::-1]])
+            lagged += [state[2 * order - lag :][:count] for lag in range(order + 1)]
+            for change, name, plant in zip(changes, self.names, plants, strict=True):
+                moved = usual
+                if name == parameter or plant is not dynamics:
+                    moved = plant.numerator(fraction + DIFFERENCE * (name == parameter))
+                change += [weight * (old - new) for new, old in zip(moved, usual, strict=True)]
+        divided = dynamics.divide(total)
+        lagged[:0] = [divided[order - lag :][:count] for lag in range(1, order + 1)]
+        return np.asarray(np.dot(changes, lagged))
+
+    def at_samples(self, rows: Floats) -> Floats:
+        """Curves over all steps, at those steps only for which there is a PV."""
+        seen = self.series.seen
+        return rows if len(seen) == self._count else rows.take(seen, axis=-1, mode="clip")
+
+    def whitened(self, rows: Floats, values: Values, dynamics: Dynamics) -> Floats:
+        """Through the filter that makes this model's noise white. May return `rows` itself."""
+        if colour := values.get("colour"):
+            flat = rows.ravel()  # one pass over all rows; each one's first sample is set after it
+            white = np.empty(rows.shape)
+            np.subtract(flat[1:], colour * flat[:-1], out=white.ravel()[1:])
+            white[..., 0] = rows[..., 0] * math.sqrt(1 - colour**2)
+            rows = white
         # A stable predictor of an unstable plant passes the noise through an all-pass filter
         # with the pole's magnitude as its gain (Forssell and Ljung's output-error form).
-        return white * math.exp(self.hypothesis.structure.dynamics(values).growth)
+        return rows * math.exp(dynamics.growth) if dynamics.growth else rows
 
-    def _descend(self, fit: Fit, lm_damping: float, enough: float) -> tuple[Fit, float]:
-        point, slopes = self._point(fit.values), self.jacobian(fit)
-        prior = np.array([name == "rest" for name in self.names]) * self.series.noise**2
-        downhill = -(slopes @ fit.innovations) - prior * point
-        pressed = np.where(downhill > 0, point >= self._high - 1e-9, point <= self._low + 1e-9)
-        slopes[pressed], downhill[pressed] = 0.0, 0.0
-        curvature = slopes @ slopes.T + np.diag(prior)
-        scale = np.diag(curvature.diagonal() + fit.variance)
+    def _step(self, fit: Fit, lm_damping: float, enough: float) -> tuple[Fit, float]:
+        """One Levenberg–Marquardt step, and the damping for the next."""
+        point, jacobian = self._point(fit.values), self.jacobian(fit)
+        curvature = np.vecdot(jacobian[:, None], jacobian)
+        downhill = -(jacobian @ fit.innovations)
+        if self.names[-1] == "rest":
+            downhill[-1] -= self.series.noise**2 * point[-1]
+            curvature[-1, -1] += self.series.noise**2
+        for k, slope in enumerate(downhill.tolist()):
+            if point[k] >= self._high[k] - 1e-9 if slope > 0 else point[k] <= self._low[k] + 1e-9:
+                curvature[k] = curvature[:, k] = downhill[k] = 0.0  # held at its bound
+        diagonal = curvature.ravel()[:: len(point) + 1]
+        undamped, scale = diagonal.copy(), diagonal + fit.variance
         for _ in range(8):
-            step = np.linalg.solve(curvature + lm_damping * scale, downhill)
-            if step @ downhill < 0.2 * enough * fit.variance:
+            diagonal[:] = undamped + lm_damping * scale
+            step = _solve_linear(curvature, downhill)
+            if not step @ downhill >= 0.2 * enough * fit.variance:
                 break
-            trial = self._solve(self._values(np.clip(point + step, self._low, self._high)))
+            trial = self._solve(self._values((step + point).tolist()))
             if trial.variance < fit.variance:
                 return trial, max(lm_damping / 8, 1e-8)
             lm_damping *= 6
         return fit, lm_damping
 
     def _solve(self, values: Values) -> Fit:
-        curves = self._curves(values)
-        basis = self.whitened(curves[:, self._seen], values)
-        target = self.whitened(self.series.pv, values)
-        weights = regress(basis, target)
-        return Fit(self.series, self.hypothesis, values, curves, weights, target - weights @ basis)
-
-    def _curves(self, values: Values) -> Floats:
-        nuisances, count = self.hypothesis.nuisances, len(self._ones)
-        self.effort += 1 + count / 1000
+        """The fit with the best linear weights for these values."""
+        series = self.series
+        self.effort += 1 + self._count / 1000
         dynamics = self.hypothesis.structure.dynamics(values)
-        delay = values["delay"] - self.series.lead
-        position = self._position(values) - values.get("rest", 0.0) * self.series.rest_error
-        curves = [dynamics.respond(position, delay), self._ones]
-        if nuisances:
-            if Nuisance.LOAD in nuisances:
-                curves.append(dynamics.respond(self._ones, values["load_time"]))
-            if Nuisance.DRIFT in nuisances:
-                curves.append(self._ramp)
-            if Nuisance.INITIAL_STATE in nuisances:
-                curves += [*dynamics.free_motions(count), dynamics.respond(self._ones, delay)]
-            elif Nuisance.SETTLING in nuisances:
-                curves += dynamics.free_motions(count)[:1]
+        curves, inputs = self._curves(values, dynamics)
+        basis = self.whitened(self.at_samples(curves), values, dynamics)
+        target = self.whitened(series.pv, values, dynamics)
+        weights = regress(basis, target)
+        innovations = target - weights.dot(basis)
+        # "rest" is the resting output's error in standard errors, and so its own residual.
+        squares = (
+            float(innovations.dot(innovations)) + (values.get("rest", 0.0) * series.noise) ** 2
+        )
+        variance = squares / len(innovations) + FLOOR + series.rounding
+        return Fit(
+            series,
+            self.hypothesis,
+            values,
+            dynamics,
+            curves,
+            weights,
+            inputs,
+            basis,
+            innovations,
+            variance,
+        )
+
+    def _curves(self, values: Values, dynamics: Dynamics) -> tuple[Floats, list[_Input]]:
+        curves: list[Floats] = []
+        inputs: list[_Input] = []
+
+        def drive(signal: Floats, parameter: str, lead: float) -> None:
+            whole, fraction = divmod(values[parameter] - lead, 1.0)
+            state = dynamics.state(signal, int(whole))
+            inputs.append(_Input(len(curves), parameter, fraction, state))
+            curves.append(dynamics.output(state, fraction)[len(dynamics.poles) :])
+
+        drive(self._input(values), "delay", self.series.lead)
+        curves.append(self._ones)
+        if self._has_load:
+            drive(self._ones, "load_time", 0.0)
+        if self._has_drift:
+            curves.append(np.arange(self._count) / (self._count - 1))
+        if self._has_initial_state:
+            drive(self._ones, "delay", self.series.lead)
+        if self._moving_modes:
+            curves += self._free_motions(dynamics)
         if dynamics.growth:
-            curves.append(dynamics.runaway(count))
-        return np.array(curves)
+            curves.append(dynamics.runaway(self._count))
+        return np.array(curves), inputs
+
+    def _free_motions(self, dynamics: Dynamics) -> list[Floats]:
+        return list(islice(dynamics.free_motions(self._count), self._moving_modes))
+
+    def _input(self, values: Values) -> Floats:
+        """The plant's input: the valve's position, less the error in the resting output."""
+        position, rest = self._position(values), values.get("rest")
+        return position - rest * self.series.rest_error if rest else position
 
     def _position(self, values: Values) -> Floats:
-        """What reaches the plant of the output. The last is kept, as it seldom changes."""
+        """The valve's position. The last one is kept, as it seldom changes."""
         faults = (
             values.get("backlash", 0.0),
             values.get("stiction", 0.0),
@@ -260,14 +379,17 @@ class Problem:
 
     # A rate is searched on a scale that is logarithmic where the record resolves it, and linear
     # toward zero, so that a lag can slide into an integrator.
-    def _point(self, values: Values) -> Floats:
-        count = len(self.series)
-        return np.array(
-            [math.asinh(values[n] * count) if n in RATES else values[n] for n in self.names]
-        )
+    def _point(self, values: Values) -> list[float]:
+        return [
+            math.asinh(values[n] * self._count) if n in RATES else values[n] for n in self.names
+        ]
 
     def _value(self, name: str, coordinate: float) -> float:
-        return math.sinh(coordinate) / len(self._ones) if name in RATES else float(coordinate)
+        return math.sinh(coordinate) / self._count if name in RATES else coordinate
 
-    def _values(self, point: Floats) -> Values:
-        return {n: self._value(n, x) for n, x in zip(self.names, point.tolist(), strict=True)}
+    def _values(self, point: list[float]) -> Values:
+        """The values at a point, brought within bounds."""
+        return {
+            name: self._value(name, low if x < low else high if x > high else x)
+            for name, x, low, high in zip(self.names, point, self._low, self._high, strict=True)
+        }

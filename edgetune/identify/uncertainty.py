@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy  # loads scipy.signal on first use, which spares the service a second at its start
 
+from edgetune.control.filters import all_pole
 from edgetune.control.margins import ultimate
 from edgetune.control.model import Model
 from edgetune.control.sampled import static_gain
@@ -35,7 +35,7 @@ def resampled(rivals: Sequence[tuple[Fit, float]], count: int) -> list[Model]:
         spare = max(1, len(series.pv) - len(fit.values) - len(fit.weights))
         deviation = math.sqrt(inflation(fit) * float(fit.innovations @ fit.innovations) / spare)
         white = deviation * random.standard_normal(len(series.pv))
-        noise = scipy.signal.lfilter([1.0], [1.0, -fit.values.get("colour", 0.0)], white)
+        noise = all_pole([1.0, -fit.values.get("colour", 0.0)], white)
         rest = random.standard_normal() * series.rest_error
         for side in (1, -1):
             pv, op = fit.curve[series.seen] + side * noise, series.op + side * rest

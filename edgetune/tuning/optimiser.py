@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
-from edgetune.control.frequency import clearance, gains_of
+from edgetune.control.frequency import blocks, clearance, gains_of
 from edgetune.control.model import Floats
 from edgetune.control.pid import Setting
 from edgetune.tuning.criteria import Criteria, matching_cost, tracking_cost
@@ -79,7 +79,7 @@ class _Search:
         """(kc, ti, td) in the target's own form."""
         values = np.zeros((len(points), 3))
         values[:, : len(self._scale)] = np.exp(points) * self._scale
-        return [list(map(float, row)) for row in values]
+        return list(values.tolist())
 
     def gains(self, points: Floats) -> Floats:
         return gains_of(self.evaluator.target.pid(*values) for values in self.own(points))
@@ -147,8 +147,12 @@ class _Search:
         return int(np.lexsort((cost, excess))[0])
 
     def _excess(self, gains: Floats, peaks: Floats) -> Floats:
-        controllers = self.loops.controllers(gains)
-        noise = self.evaluator.op_noise(controllers, self.loops.loop(controllers))
+        """The largest share by which each row passes a bound; 0 where it keeps them all."""
+        noise = np.zeros(len(gains))
+        stable = np.flatnonzero(np.isfinite(peaks[:, 0]))
+        for rows in blocks(len(stable), len(self.loops.omega)):
+            controllers = self.loops.controllers(gains[stable[rows]])
+            noise[stable[rows]] = self.evaluator.op_noise(controllers, self.loops.loop(controllers))
         worst = np.minimum(peaks.max(axis=1), 1e3) / self.criteria.plausible_peak
         ratios = np.max([peaks[:, 0] / self.goal.ms, worst, noise / self.goal.max_op_noise], axis=0)
         return np.where(ratios > 1 + 2 * BOUND_TOLERANCE, ratios - 1, 0.0)
@@ -157,7 +161,7 @@ class _Search:
         axes = [GAINS, INTEGRAL_TIMES, DERIVATIVE_TIMES][: len(self._scale)]
         points = np.log(np.array(list(itertools.product(*axes))))
         gains = self.gains(points)
-        excess = self._excess(gains, self.loops.peaks(gains, [0]))
+        excess = self._excess(gains, self.loops.peaks(gains, slice(1)))
         if np.isinf(excess.min()):
             return None
         if self.criteria.matches_response:
@@ -174,13 +178,12 @@ class _Search:
         if self.criteria.matches_response:
             loop = self.loops.loop(self.loops.controllers(gains))
             return np.log(matching_cost(self.criteria.mismatch(loop)))
-        load = transients.load_iae(gains)
         if self.goal.aim is Aim.LOAD:
-            return np.log(load)
-        tracking = transients.tracking(gains)
-        # A price, not a bound: with the full setpoint on its P term an integrator must overshoot.
-        beyond = np.logaddexp(0, 20 * (tracking.overshoot - self.goal.overshoot)) / 20
-        return np.asarray(np.log(tracking_cost(tracking.iae, load)) + 0.3 * beyond)
+            return np.log(transients.load_iae(gains))
+        steps = transients.figures(gains)
+        # A penalty, not a bound: with the full setpoint on its P term an integrator must overshoot.
+        beyond = np.logaddexp(0, 20 * (steps.overshoot - self.goal.overshoot)) / 20
+        return np.asarray(np.log(tracking_cost(steps.setpoint_iae, steps.load_iae)) + 0.3 * beyond)
 
     def _slack(self, gains: Floats) -> Floats:
         """For each row of gains, one number for each bound, negative where it is passed."""
