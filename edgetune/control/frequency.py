@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 
 from edgetune.control.model import Complexes, Floats, Model
 from edgetune.control.pid import Pid
+from edgetune.control.rational import roots_of
 from edgetune.control.sampled import controller_response, integrator, sampled
 
 # Past this many radians of delay the grid no longer follows the phase, and takes the worst.
 FOLLOWED_PHASE = 25.0
-BLOCK = 8000  # complex numbers in an array that is small enough to stay in the processor's cache
+BLOCK = 20_000  # complex numbers in an array that is small enough to stay in the processor's cache
 _BELOW = np.geomspace(1e-7, 1, 22)[:-1]  # of the lowest frequency that is resolved
 
 
@@ -35,7 +36,7 @@ def blocks(rows: int, width: int) -> Iterator[slice]:
 
 def frequency_grid(model: Model, highest: float, per_decade: int) -> Floats:
     """Frequencies in rad/s, from almost zero up to `highest`, dense where the phase moves fast."""
-    poles = np.roots(model.den).tolist()
+    poles = roots_of(model.den).tolist()
     moving = [pole for pole in poles if pole]
     slowest = 1 / (model.delay + math.pi / highest + sum(1 / abs(pole) for pole in moving))
     # A sluggish controller on an integrator resonates far below the plant's own corners.
@@ -70,6 +71,7 @@ class Loops:
         self._integrator = integrator(s, scan_time)
         plants = [sampled(model, scan_time) for model in models]
         self.plants = np.array([plant.response(s) for plant in plants])
+        self._power = np.abs(self.plants) ** 2
         self._poles = np.array([plant.characteristic(s) for plant in plants])
         self.followed = int(np.sum(self.omega * models[0].delay <= FOLLOWED_PHASE))
 
@@ -97,9 +99,12 @@ class Loops:
         for outer in blocks(len(gains), len(self.omega)):
             some, table = gains[outer, None], peaks[outer]
             controllers = self.controllers(gains[outer])[:, None]
+            controller_power = np.abs(controllers) ** 2
             for rows in blocks(len(some), self.plants[plants].size):
                 loop = self.loop(controllers[rows], plants)
-                peak = 1 / np.maximum(clearance(loop).min(axis=-1), 1e-12)
+                power = controller_power[rows] * self._power[plants]  # |L|²
+                squared = (power + 2 * loop.real + 1) / np.maximum(power, 1)  # clearance²
+                peak = np.maximum(squared.min(axis=-1), 1e-24) ** -0.5
                 table[rows] = np.where(self.stable(some[rows], loop, plants), peak, np.inf)
         return peaks
 

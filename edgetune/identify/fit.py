@@ -31,6 +31,7 @@ from edgetune.identify.series import Series
 
 FLOOR = 0.002**2  # of the PV's variance: a fit closer than this is not a better fit
 FASTEST = 20.0  # the highest rate, per step
+CATCH_UP_STEPS = 20  # a fit is given up if so many steps at its present pace would not do
 MOST_COLOUR = 0.9
 ALIKE = 0.99  # the squared correlation at which two curves cannot be told apart
 DIFFERENCE = 3e-5  # the step of a finite difference, in search coordinates
@@ -191,15 +192,31 @@ class Problem:
         """Descend until a step gains less than `enough` in deviance."""
         return self.descend(self.evaluate(start), steps, enough)[0]
 
-    def descend(self, fit: Fit, steps: int, enough: float) -> tuple[Fit, bool]:
-        """The fit after at most so many steps, and whether it has converged."""
+    def descend(
+        self, fit: Fit, steps: int, enough: float, goal: float = math.inf
+    ) -> tuple[Fit, bool]:
+        """The fit after at most so many steps, and whether it has converged.
+
+        It has when a step gains less than `enough` in deviance, or so little that CATCH_UP_STEPS
+        such steps would not bring the deviance down to `goal`.
+        """
         lm_damping = 1e-3
         for _ in range(steps):
-            better, lm_damping = self._step(fit, lm_damping, enough)
+            least_gain = max(enough, (fit.deviance - goal) / CATCH_UP_STEPS)
+            better, lm_damping = self._step(fit, lm_damping, least_gain)
             gain, fit = fit.deviance - better.deviance, better
-            if gain < enough:
+            if gain < least_gain:
                 return fit, True
         return fit, False
+
+    def regrouped(self, fit: Fit) -> Fit:
+        """The same fit, in the coordinates from which a descent should start."""
+        values = self.hypothesis.structure.regrouped(fit.values)
+        return (
+            fit
+            if math.isclose(values.get("third", 0), fit.values.get("third", 0))
+            else self.evaluate(values)
+        )
 
     def jacobian(self, fit: Fit) -> Floats:
         """How the innovations change with each coordinate, the linear weights following."""

@@ -165,19 +165,22 @@ class Search:
         if structures == [d.SECOND] and fit.values["rate"] * len(self.series) < LONG_LAG:
             structures.append(d.INTEGRATOR_LAG)
         for structure in structures:
-            self._try(Hypothesis(structure, nuisances), at_every_time(fit), patience=2)
+            self._try(Hypothesis(structure, nuisances), at_every_time(fit), 2 * PROBE_STEPS)
         self._update_inflation()
 
-    def _try(self, hypothesis: Hypothesis, starts: Iterable[Values], patience: int = 1) -> Fit:
+    def _try(
+        self, hypothesis: Hypothesis, starts: Iterable[Values], probe_steps: int = PROBE_STEPS
+    ) -> Fit:
+        """Take a few steps from each start, and go on from the best while it can still contend."""
         problem = Problem(self.series, hypothesis)
-        enough = 0.1 * self.inflation
-        probes = [problem.refine(start, patience * PROBE_STEPS, enough) for start in starts]
-        for probe in probes:
+        probes = [self._descend(problem, problem.evaluate(s), probe_steps) for s in starts]
+        for probe, _ in probes:
             self._keep(probe)
-        fit = min(probes, key=self.score)
+        fit, converged = min(probes, key=lambda probe: self.score(probe[0]))
         leader = min(map(self.score, self._fits.values()))
-        while True:
-            further = problem.refine(fit.values, PROBE_STEPS, enough)
+        # A fit that seems to have converged may only have stalled, so a contender starts afresh.
+        while not converged or self.score(fit) < leader + CONTENDING:
+            further, converged = self._descend(problem, problem.regrouped(fit), PROBE_STEPS)
             gain, fit = self.score(fit) - self.score(further), further
             # Stop at the minimum, or where this pace would never catch up.
             if gain < 0.3 or self.score(fit) - 4 * gain > leader + CONTENDING:
@@ -185,6 +188,12 @@ class Search:
         self._keep(fit)
         self._effort += problem.effort
         return fit
+
+    def _descend(self, problem: Problem, fit: Fit, steps: int) -> tuple[Fit, bool]:
+        """A fit that is far behind the best needs less precision than one that may win."""
+        leader = min(map(self.score, self._fits.values()), default=math.inf)
+        goal = (leader + CONTENDING - problem.hypothesis.penalty) * self.inflation
+        return problem.descend(fit, steps, 0.1 * self.inflation, goal)
 
     def _keep(self, fit: Fit) -> None:
         if fit.is_confounded:

@@ -9,6 +9,7 @@ import numpy as np
 from edgetune.control.filters import all_pole
 from edgetune.control.margins import ultimate
 from edgetune.control.model import Model
+from edgetune.control.rational import roots_of
 from edgetune.control.sampled import static_gain
 from edgetune.identify.fit import Fit, Problem
 from edgetune.identify.search import inflation
@@ -71,7 +72,7 @@ def either_side(fit: Fit) -> list[Model]:
 
 def time_constant(model: Model) -> float:
     """That of the slowest pole; infinite for an integrator."""
-    slowest = float(np.abs(np.roots(model.den)).min())
+    slowest = float(np.abs(roots_of(model.den)).min())
     return 1 / slowest if slowest else math.inf
 
 

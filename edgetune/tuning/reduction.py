@@ -8,6 +8,7 @@ rule, this needs no case for zeros, oscillation or instability.
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -108,9 +109,14 @@ class _Shape:
                 suits = {"unstable2_sopdt": real, "unstable_sopdt_rhp_zero": inverse}
         yield from (name for name, suitable in suits.items() if suitable)
 
-    def fitted(self, kind: Kind) -> Process:
+    @cached_property
+    def _band(self) -> tuple[Floats, Complexes]:
+        """The frequencies that are fitted, in rad/s, and the model's log response at them."""
         omega = _BAND * self._highest_frequency()
-        wanted = np.log(self.bode.gain(omega)) - 1j * self.bode.lag(omega)
+        return omega, np.log(self.bode.gain(omega)) - 1j * self.bode.lag(omega)
+
+    def fitted(self, kind: Kind) -> Process:
+        omega, wanted = self._band
         start = self._first_guess(kind)
         fixed = {"order": float(self.lags.size)} if kind.lags is Lags.REPEATED else {}
         # Within a family the gain is kept; across families only the band's gain means anything.
@@ -122,7 +128,7 @@ class _Shape:
             error = wanted - _log_response(kind, times | fixed, omega)
             gain = float(error.real.mean()) if level is None else level
             delay = max(0.0, float(-error.imag @ omega / (omega @ omega)))
-            return np.r_[error.real - gain, error.imag + delay * omega], gain, delay
+            return np.concatenate([error.real - gain, error.imag + delay * omega]), gain, delay
 
         def residuals(logs: Floats) -> Floats:
             return misfit(logs)[0]
