@@ -1,20 +1,15 @@
 """A record made ready for fitting: on an even grid, free of its units, and not too long."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import median_filter
 
 from edgetune.control.model import Floats
 from edgetune.control.record import Record
-
-Mask = NDArray[np.bool_]
+from edgetune.control.signals import Mask, quantum, white_noise
 
 MOST_TICKS = 2_000_000  # of the even grid, however uneven the stamps
-MAD_TO_SIGMA = 1.4826
-SPIKE_SIGMAS = 5.0
 RESTING_SAMPLES = 15
 
 
@@ -31,8 +26,8 @@ class Series:
     op_scale: float
     pv_scale: float
     pv_mean: float
-    rest_doubt: float  # standard error of the resting output
-    scatter: float  # of the PV from one step to the next
+    rest_error: float  # standard error of the resting output
+    noise: float  # of the PV from one step to the next
     rounding: float  # the variance of a coarse PV's saw-tooth, which no model should chase
 
     def __len__(self) -> int:
@@ -60,7 +55,7 @@ def resample(record: Record, spikes: Mask, stride: int) -> Series:
     step = tick * stride
     whole_lead, lead = divmod(record.op_lead / step, 1.0)
 
-    rest, doubt = _resting_output(record.op)
+    rest, error = _resting_output(record.op)
     op_scale = float(np.ptp(record.op))
     moves = (record.op - rest) / op_scale
     edges = np.r_[time, time[-1] + (2 + whole_lead) * stride]
@@ -80,7 +75,7 @@ def resample(record: Record, spikes: Mask, stride: int) -> Series:
     lag = (stride - 1) / (2 * stride)
     start = float(record.time[0]) - lag * step
     pv = (pv - mean) / scale
-    grain = quantum(record.pv) / scale
+    resolution = quantum(record.pv) / scale
     return Series(
         op=op,
         pv=pv,
@@ -91,9 +86,9 @@ def resample(record: Record, spikes: Mask, stride: int) -> Series:
         op_scale=op_scale,
         pv_scale=scale,
         pv_mean=mean,
-        rest_doubt=doubt / op_scale,
-        scatter=max(_scatter(pv), 0.3 * grain, 0.002),
-        rounding=float(np.mean(np.diff(pv) == 0)) * grain**2 / 12 if grain else 0.0,
+        rest_error=error / op_scale,
+        noise=max(white_noise(pv), 0.3 * resolution, 0.002),
+        rounding=float(np.mean(np.diff(pv) == 0)) * resolution**2 / 12 if resolution else 0.0,
     )
 
 
@@ -110,37 +105,6 @@ def busiest(record: Record, seconds: float) -> slice:
 def part(record: Record, rows: slice) -> Record:
     sp = None if record.sp is None else record.sp[rows]
     return Record(record.time[rows], record.op[rows], record.pv[rows], sp, record.op_lead)
-
-
-def quantum(pv: Floats) -> float:
-    """The step to which the PV is rounded, or 0 where that is too fine to matter."""
-    levels = np.unique(pv)
-    if not 1 < len(levels) <= len(pv) / 3:
-        return 0.0
-    gaps = np.diff(levels)
-    step = float(np.median(gaps))
-    return step if np.mean(np.abs(gaps - step) < 0.05 * step) > 0.5 else 0.0
-
-
-def find_spikes(pv: Floats, fitted: Floats | None = None) -> Mask:
-    """Samples far from their neighbours and, once there is a fit, far from that too."""
-    error = pv if fitted is None else pv - fitted
-    scatter = max(_scatter(error), 0.3 * quantum(pv), 0.002 * float(np.ptp(pv)))
-    spikes = _prominence(pv) > SPIKE_SIGMAS * scatter
-    if fitted is not None:
-        spikes = (_prominence(error) > SPIKE_SIGMAS * scatter) & (_prominence(pv) > 2 * scatter)
-    # What happens this often is the signal.
-    return spikes if spikes.mean() < 0.1 else np.zeros_like(spikes)
-
-
-def _prominence(values: Floats) -> Floats:
-    return np.asarray(np.abs(values - median_filter(values, size=5, mode="mirror")))
-
-
-def _scatter(values: Floats) -> float:
-    """The deviation of white noise on a smooth signal, from second differences."""
-    bends = np.abs(np.diff(values, 2))
-    return MAD_TO_SIGMA * float(np.median(bends)) / math.sqrt(6) if len(bends) else 0.0
 
 
 def _resting_output(op: Floats) -> tuple[float, float]:

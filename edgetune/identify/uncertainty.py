@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy  # loads scipy.signal on first use, which spares the service a second at its start
 
+from edgetune.control.filters import all_pole
 from edgetune.control.margins import ultimate
 from edgetune.control.model import Model
+from edgetune.control.rational import roots_of
 from edgetune.control.sampled import static_gain
 from edgetune.identify.fit import Fit, Problem
 from edgetune.identify.search import inflation
@@ -35,8 +36,8 @@ def resampled(rivals: Sequence[tuple[Fit, float]], count: int) -> list[Model]:
         spare = max(1, len(series.pv) - len(fit.values) - len(fit.weights))
         deviation = math.sqrt(inflation(fit) * float(fit.innovations @ fit.innovations) / spare)
         white = deviation * random.standard_normal(len(series.pv))
-        noise = scipy.signal.lfilter([1.0], [1.0, -fit.values.get("colour", 0.0)], white)
-        rest = random.standard_normal() * series.rest_doubt
+        noise = all_pole([1.0, -fit.values.get("colour", 0.0)], white)
+        rest = random.standard_normal() * series.rest_error
         for side in (1, -1):
             pv, op = fit.curve[series.seen] + side * noise, series.op + side * rest
             problem = Problem(replace(series, pv=pv, op=op), fit.hypothesis)
@@ -55,9 +56,9 @@ def hidden_delay(fit: Fit, misfit: float, sample_time: float) -> list[Model]:
     model, series = fit.model, fit.series
     change = np.diff(fit.weights[0] * fit.curves[0]) * series.pv_scale / series.step
     hidden = 0.5 * misfit / (math.sqrt(np.mean(change**2)) or math.inf)
-    edge = ultimate(model, sample_time)
+    point = ultimate(model, sample_time)
     resolution = max(series.step, sample_time)
-    if edge is None or edge.tu < SHORTEST_PERIOD * resolution:
+    if point is None or point.tu < SHORTEST_PERIOD * resolution:
         hidden = max(hidden, resolution)
     return [replace(model, delay=hidden)] if hidden > model.delay else []
 
@@ -71,17 +72,17 @@ def either_side(fit: Fit) -> list[Model]:
 
 def time_constant(model: Model) -> float:
     """That of the slowest pole; infinite for an integrator."""
-    slowest = float(np.abs(np.roots(model.den)).min())
+    slowest = float(np.abs(roots_of(model.den)).min())
     return 1 / slowest if slowest else math.inf
 
 
 def intervals(models: Sequence[Model], sample_time: float) -> dict[str, tuple[float, float]]:
-    edges = [edge for model in models if (edge := ultimate(model, sample_time))]
+    points = [point for model in models if (point := ultimate(model, sample_time))]
     figures = {
         "gain": [static_gain(model) for model in models],
         "time_constant": [time_constant(model) for model in models],
         "delay": [model.delay for model in models],
-        "ku": [edge.ku for edge in edges],
-        "tu": [edge.tu for edge in edges],
+        "ku": [point.ku for point in points],
+        "tu": [point.tu for point in points],
     }
     return {name: (min(values), max(values)) for name, values in figures.items() if values}

@@ -10,6 +10,7 @@ from pathlib import Path
 from edgetune.control.forms import Form, NoConversion, Terms, convert
 from edgetune.control.model import Model
 from edgetune.control.pid import Setting, Target
+from edgetune.control.rational import Rational
 from edgetune.control.record import Record
 from edgetune.control.structures import TwoDof
 from edgetune.identify.classic import time_and_area
@@ -27,23 +28,23 @@ _SERIES = frozenset({"series", "classical-1", "industrial", "alternative-3"})
 
 
 @dataclass(frozen=True)
-class Offer:
+class RuleCandidate:
     id: str
     label: str
     setting: Setting
     note: str | None  # a finding against the rule, or what the target leaves out of it
 
 
-def rule_offers(
+def rule_candidates(
     model: Model, derivative: bool, target: Target, rule_dirs: tuple[Path, ...] = ()
-) -> list[Offer]:
+) -> list[RuleCandidate]:
     """The PI rules, or with `derivative` the PID rules. None is judged here, not even as stable."""
     # Holding the output for a scan delays it by half of one.
     processes = reductions(replace(model, delay=model.delay + target.scan_time / 2))
     wanted = "pid" if derivative else "pi"
     rules = [rule for rule in catalogue.load(rule_dirs).rules if rule.controller == wanted]
     step = cache(partial(StepResponse.of_model, model))
-    offers = []
+    candidates = []
     for rule in rules:
         if Check.SCALING in rule.fails or rule.model.name not in processes:
             continue
@@ -52,12 +53,14 @@ def rule_offers(
                 tuning = _desired_model(rule, step(), target)
             else:
                 tuning = rule.apply(processes[rule.model.name])
-            if setting := _setting(tuning, target):
-                offers.append(Offer(rule.id, rule.label, setting, _note(tuning, target)))
-    return offers
+            controller = _unfiltered(tuning)
+            if setting := _setting(tuning, controller, target):
+                note = " ".join(_remarks(tuning, controller, target)) or None
+                candidates.append(RuleCandidate(rule.id, rule.label, setting, note))
+    return candidates
 
 
-def measured_offers(record: Record, derivative: bool, target: Target) -> list[Offer]:
+def measured_candidates(record: Record, derivative: bool, target: Target) -> list[RuleCandidate]:
     """The magnitude optimum from the areas of the record's own step, which needs no model."""
     try:
         process = measured_areas(record).delayed(target.scan_time / 2)
@@ -68,7 +71,7 @@ def measured_offers(record: Record, derivative: bool, target: Target) -> list[Of
         return []
     setting = _stored(own, target)
     label = "Magnitude optimum, from the measured step"
-    return [Offer("magnitude-optimum-measured", label, setting, None)] if setting else []
+    return [RuleCandidate("magnitude-optimum-measured", label, setting, None)] if setting else []
 
 
 def _desired_model(rule: Rule, step: StepResponse, target: Target) -> Tuning:
@@ -78,8 +81,9 @@ def _desired_model(rule: Rule, step: StepResponse, target: Target) -> Tuning:
     return Tuning(rule, {"kc": pid.kc, "ti": pid.ti, "td": pid.td}, {}, {})
 
 
-def _setting(tuning: Tuning, target: Target) -> Setting | None:
-    return _stored(_in_form(tuning, Form.SERIES if target.series else Form.IDEAL), target)
+def _setting(tuning: Tuning, controller: TwoDof, target: Target) -> Setting | None:
+    form = Form.SERIES if target.series else Form.IDEAL
+    return _stored(_in_form(tuning, controller.feedback, form), target)
 
 
 def _stored(own: Terms, target: Target) -> Setting | None:
@@ -92,9 +96,8 @@ def _stored(own: Terms, target: Target) -> Setting | None:
     return None
 
 
-def _in_form(tuning: Tuning, form: Form) -> Terms:
-    """The feedback path, less its derivative filter. Raises NoConversion unless that is a PID."""
-    path = _unfiltered(tuning).feedback
+def _in_form(tuning: Tuning, path: Rational, form: Form) -> Terms:
+    """The feedback `path` in that form. Raises NoConversion unless that is a PID."""
     if path.den[1:] != (0.0,) or not 2 <= len(path.num) <= 3:
         raise NoConversion("the rule needs a filter or a term that the target lacks")
     d, p, i = (c / path.den[0] for c in (0.0, *path.num)[-3:])
@@ -106,6 +109,7 @@ def _in_form(tuning: Tuning, form: Form) -> Terms:
 
 
 def _unfiltered(tuning: Tuning) -> TwoDof:
+    """The rule's controller without its derivative filter."""
     values = dict(tuning.values)
     if tuning.rule.structure.n_filters and values.get("N", math.inf) >= 1 / _DERIVATIVE_FILTER:
         values["N"] = math.inf
@@ -114,21 +118,16 @@ def _unfiltered(tuning: Tuning) -> TwoDof:
     return tuning.rule.structure.controller(values)
 
 
-def _note(tuning: Tuning, target: Target) -> str | None:
-    return " ".join(_remarks(tuning, target)) or None
-
-
-def _remarks(tuning: Tuning, target: Target) -> Iterator[str]:
+def _remarks(tuning: Tuning, controller: TwoDof, target: Target) -> Iterator[str]:
     if tuning.rule.finding:
         yield tuning.rule.finding
-    weight = _setpoint_weight(tuning)
+    weight = _setpoint_weight(tuning, controller)
     if weight is None or weight < target.p_weight - 0.05:
         yield "The rule softens setpoint changes in a way that this controller does not."
 
 
-def _setpoint_weight(tuning: Tuning) -> float | None:
+def _setpoint_weight(tuning: Tuning, controller: TwoDof) -> float | None:
     """The share of the setpoint that its proportional term sees; None behind a setpoint filter."""
-    controller = _unfiltered(tuning)
     setpoint, feedback = controller.setpoint, controller.feedback
     if setpoint == feedback or tuning.rule.structure.name in ("industrial", "non-interacting-1"):
         return 1.0
