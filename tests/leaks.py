@@ -28,17 +28,15 @@ def pytest_configure(config):
     config.add_cleanup(patch.undo)
 
 
-def pytest_collection_finish():
-    """Exempt the imported modules from garbage collection, to make one for each test cheap."""
-    gc.collect()
-    gc.freeze()
-
-
 @pytest.fixture(autouse=True)
 def _collect_garbage():
-    """Make a ResourceWarning fail the test that caused it, and not some later one."""
+    """Make a ResourceWarning fail the test that caused it, and not some later one.
+
+    Only young objects are collected, since a full collection can cost more than the test. An older
+    one fails a later test, or the run as it ends; `python -X tracemalloc=20` shows its origin.
+    """
     yield
-    gc.collect()
+    gc.collect(1)
 
 
 @pytest.hookimpl(wrapper=True)

@@ -7,6 +7,7 @@ from xml.etree import ElementTree
 ROOT = Path(__file__).parents[1]
 TESTS = """
 import asyncio
+import gc
 import socket
 import warnings
 
@@ -31,6 +32,7 @@ def test_warning():
     warnings.warn("outdated", DeprecationWarning)
 
 def test_socket():
+    gc.collect()  # so that no other collection ages the circle first
     circle = [socket.socket()]
     circle.append(circle)
 
