@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 
 from edgetune.control.pid import Pid, Setting, Target
 from edgetune.plc.controllers.interface import (
+    Mode,
     Parameter,
     Plan,
     Retuning,
@@ -19,6 +20,7 @@ from edgetune.plc.controllers.schema import TERMS, Purpose, look_up
 from edgetune.plc.links.link import Tag
 
 LONGEST_PERIOD = 60.0  # s; a tag that says more is misread, and must not stall a hand-back
+
 PERIOD_TOLERANCE = 0.05  # an entered period that is further off rescales I and D noticeably
 
 
@@ -45,6 +47,8 @@ class Block:
         polled.update(profile.mode_roles, profile.output_roles)
         self.live = tuple(role for role in self.readable if role in polled)
         self.mode_roles = tuple(role for role in profile.mode_roles if role in tags)
+        self._coded_roles = (*profile.mode_roles, *profile.output_roles)
+        self._decoded: tuple[object, Mode, float | None] | None = None
         self.has_latches = bool(profile.latches)
         self.no_manual = self._why_no_manual()
         self.advisory = self._why_advisory()
@@ -63,15 +67,14 @@ class Block:
         return {key: unit for key in keys if (unit := getattr(self._notation.law, key))}
 
     def status(self, values: Values) -> Status:
-        pv_span, op_span = self._notation.pv_span, self._notation.op_span
-        held = manual_output(self._profile, values)
-        return Status(
-            pv=pv_span.percent(values["pv"]),
-            sp=pv_span.percent(values["sp"]),
-            op=op_span.percent(values["op"]),
-            mode=mode_of(self._profile, values),
-            manual_op=None if held is None else op_span.percent(held),
-        )
+        pv, op = self._notation.pv_span.percent, self._notation.op_span.percent
+        # Every sample comes here, and few change the tags that the profile has to decode.
+        coded, decoded = tuple(map(values.get, self._coded_roles)), self._decoded
+        if decoded is None or decoded[0] != coded:
+            held = manual_output(self._profile, values)
+            manual_op = None if held is None else op(held)
+            decoded = self._decoded = coded, mode_of(self._profile, values), manual_op
+        return Status(pv(values["pv"]), pv(values["sp"]), op(values["op"]), decoded[1], decoded[2])
 
     def op_resolution(self) -> float:
         manual, span = self._profile.manual, self._notation.op_span

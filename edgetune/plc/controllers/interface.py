@@ -8,7 +8,7 @@ engine journals and executes. Tags are named by role: `pv`, `sp`, `op`, `p`, `i`
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from edgetune.control.pid import Pid, Setting, Target
 from edgetune.plc.links.link import Tag
@@ -24,8 +24,7 @@ class Mode(StrEnum):
     OTHER = "other"  # off, tracking, in error, or a code the profile does not know
 
 
-@dataclass(frozen=True, slots=True)
-class Status:
+class Status(NamedTuple):
     """A block at one poll, in % of span."""
 
     pv: float

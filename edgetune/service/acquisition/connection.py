@@ -27,9 +27,8 @@ from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, lo
 log = structlog.get_logger()
 
 RECONNECT_DELAYS = (0.1, 2.0)  # seconds, first and longest: a loop may be waiting to be restored
-_SMOOTHING = 0.05  # of the lateness average, per poll
+_SMOOTHING = 0.05  # of an average, per poll or request
 _FINEST_SCALE = 0.1  # seconds: against less, any computer's jitter would pass for overload
-_CROWD = 16  # polled loops
 _FAILED = Receipt(Outcome.UNKNOWN, "the link failed")
 
 
@@ -65,7 +64,7 @@ class ReadOnlyConnection(Protocol):
     shared_line_delay: float
 
     @property
-    def crowded(self) -> bool: ...
+    def routine_pass_time(self) -> float | None: ...
 
     def subscribe(self, stream: SampleStream) -> AbstractContextManager[Subscription[Any]]: ...
 
@@ -102,7 +101,8 @@ class PlcConnection:
         self._queued_reads: list[tuple[Mapping[str, Tag], asyncio.Future[Poll]]] = []
         self._writes: list[_QueuedWrite] = []
         self._routine: list[_QueuedWrite] = []
-        self._one_write_per_request = one_write_per_request
+        self.one_write_per_request = one_write_per_request
+        self.request_time = 0.0  # seconds for a small request, with its wait for the link
         self._reader: asyncio.Task[None] | None = None
         self._writer: asyncio.Task[None] | None = None
         self._sending = asyncio.Lock()
@@ -119,9 +119,11 @@ class PlcConnection:
         return max((own for _, own in self._lateness.values()), default=0.0)
 
     @property
-    def crowded(self) -> bool:
-        """Whether routine writes, at a request each, would take much of the link's time."""
-        return self._one_write_per_request and sum(map(len, self._streams.values())) > _CROWD
+    def routine_pass_time(self) -> float | None:
+        """Seconds for one write to each polled loop; None if they would share a request."""
+        if not self.one_write_per_request:
+            return None
+        return self.request_time * sum(map(len, self._streams.values()))
 
     def probe_with(self, tag: Tag) -> None:
         """Offer a tag to read after each connection, to see that the PLC responds."""
@@ -215,7 +217,13 @@ class PlcConnection:
             raise LinkDown(repr(error)) from error
         answered, readings = now(), iter(found)
         self._metrics.round_trip.observe(answered - asked)
+        if len(loops) == 1 and not self._streams:  # until there are writes to go by
+            self._note_request(answered - asked)
         return [_poll_of(asked, answered, tags, readings) for tags in loops]
+
+    def _note_request(self, seconds: float) -> None:
+        old = self.request_time or seconds
+        self.request_time = old + _SMOOTHING * (min(seconds, 10 * old) - old)  # a stall is no trend
 
     async def read_batched(self, tags: Mapping[str, Tag]) -> Poll:
         """A read begun after this call, shared with other loops that ask. Raises LinkDown."""
@@ -311,7 +319,7 @@ class PlcConnection:
             # One routine write for each of the others, so that neither kind can starve.
             owed = await self._send(self._writes)
             while self._routine and (owed > 0 or not self._writes):
-                owed -= await self._send(self._routine, 1 if self._one_write_per_request else None)
+                owed -= await self._send(self._routine, 1 if self.one_write_per_request else None)
 
     async def _send(self, queue: list[_QueuedWrite], most: int | None = None) -> int:
         """Returns how many were taken from the queue."""
@@ -340,9 +348,11 @@ class PlcConnection:
 
         A write that was held back only by another's deadline gets no receipt, and goes next.
         """
-        deadline = min(write.deadline for write in writes)
+        deadline, began = min(write.deadline for write in writes), now()
         receipts = await self._link.write([(write.tag, write.value) for write in writes], deadline)
-        passed = now() > deadline
+        passed = (ended := now()) > deadline
+        if len(writes) == 1:
+            self._note_request(ended - began)
         for write, receipt in zip(writes, receipts, strict=True):
             if not (passed and receipt.unsent and write.deadline > deadline):
                 write.answer(receipt)

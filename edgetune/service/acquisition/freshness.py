@@ -14,7 +14,9 @@ the event loop's clock, and arrive as arguments.
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import NamedTuple
 
 from edgetune.plc.links.link import Outcome
 from edgetune.service.acquisition.stream import Poll
@@ -27,7 +29,7 @@ MEMORY = 30.0  # for which a replaced value is remembered
 
 def same(one: float, other: float) -> bool:
     """Equal as far as a 32-bit float can tell."""
-    return math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-30)
+    return one == other or math.isclose(one, other, rel_tol=1e-6, abs_tol=1e-30)
 
 
 @dataclass(slots=True, eq=False)
@@ -47,13 +49,12 @@ class Written:
         return self.role == HEARTBEAT and self.value != 0
 
 
-@dataclass(frozen=True, slots=True)
-class ReadAge:
+class ReadAge(NamedTuple):
     as_of: float  # the values are of this time or later
     least: float = 0.0  # bounds on their age, as far as writes show it
     most: float = math.inf
     behind: frozenset[str] = frozenset()  # roles that may show a value from before a write
-    unshown: Mapping[str, float] = field(default_factory=dict)  # acknowledged, and never echoed
+    unshown: Mapping[str, float] = MappingProxyType({})  # acknowledged, and never echoed
 
 
 class Freshness:
@@ -121,14 +122,22 @@ class Freshness:
         floor = poll.asked - self.horizon
         echo, most = -math.inf, math.inf
         replaced: list[Written] = []  # writes that the poll does not show
+        strangers, settled = self._strangers, min(floor, self._echoed)
         for role, shown in poll.values.items():
             if not math.isfinite(shown):
                 continue
-            oldest, successor = self._find(role, shown, poll, floor)
+            oldest = successor = None
+            if history := self._history.get(role):
+                last = history[-1]
+                if last.value == shown and last.answered <= settled:  # nothing older can show
+                    oldest = last
+                else:
+                    oldest, successor = self._find(role, shown, poll, settled)
             if oldest is None:
-                self._strangers[role] = shown
+                strangers[role] = shown
                 continue
-            self._strangers.pop(role, None)
+            if role in strangers:
+                del strangers[role]
             if oldest.sent > -math.inf:
                 self._learn_from(oldest)
                 # A beat may share a batch with another write, and overtake it.
@@ -150,7 +159,7 @@ class Freshness:
         self._measured = write.shown = True
 
     def _find(
-        self, role: str, shown: float, poll: Poll, floor: float
+        self, role: str, shown: float, poll: Poll, settled: float
     ) -> tuple[Written | None, Written | None]:
         """The oldest entry that may explain `shown`, and the write that ended the newest such."""
         oldest = successor = later = None
@@ -158,7 +167,7 @@ class Freshness:
         for entry in reversed(self._history.get(role, ())):
             if entry.sent > poll.answered + 1e-6:
                 continue
-            if later and not beat and later.answered <= min(floor, self._echoed):
+            if later and not beat and later.answered <= settled:
                 break
             if same(entry.value, shown):
                 if oldest and later and not same(later.value, shown):
@@ -180,6 +189,8 @@ class Freshness:
         pv = poll.values.get("pv", math.nan)
         if pv != self._pv:
             self._pv, self._pv_moved = pv, max(self._pv_moved, poll.asked)
+        if not replaced and self._missed <= self._echoed:
+            return ReadAge(max(floor, echo), 0.0, most)
         least, behind, unshown, overdue = 0.0, set(), {}, False
         for write in replaced:
             late = poll.asked - write.answered if write.acknowledged else 0.0

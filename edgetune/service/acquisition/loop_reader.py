@@ -55,6 +55,9 @@ class LoopReader:
         self.live_tags = {role: controller.tags[role] for role in controller.live}
         self.stream = SampleStream(self.live_tags, loop.settings.sample_time)
         self.latest_full: Poll | None = None
+        period = loop.settings.sample_time
+        self._own_gap = period + max(3 * period, HICCUP)
+        self.max_lag = USUAL_HORIZON + 2 * period  # seconds; on older reads the loop is not moved
         self.freshness = Freshness()
         self.mode_written = -math.inf  # when edgetune last asked for a mode
         self.beats = 0  # of the heartbeat, so far
@@ -78,13 +81,7 @@ class LoopReader:
     @property
     def max_sample_gap(self) -> float:
         """The longest gap between samples over which a test can still be called watched."""
-        period = self.loop.settings.sample_time
-        return period + max(3 * period, HICCUP) + self.connection.shared_line_delay
-
-    @property
-    def max_lag(self) -> float:
-        """The age of reads, in seconds, beyond which the loop is not moved."""
-        return USUAL_HORIZON + 2 * self.loop.settings.sample_time
+        return self._own_gap + self.connection.shared_line_delay
 
     def subscribe(self) -> AbstractContextManager[Subscription[Any]]:
         """The loop's samples, every `sample_time`."""

@@ -3,7 +3,6 @@
 import math
 from bisect import insort
 from collections import deque
-from collections.abc import Iterator
 from dataclasses import replace
 from statistics import fmean
 from typing import NamedTuple
@@ -35,6 +34,7 @@ class Timeline:
         self._by_setpoint = by_setpoint
         self._lag = 0.0  # of the latest poll; it changes only as far as the evidence demands
         self._oldest, self._newest = 0.0, math.inf  # the widest that reads are known to differ
+        self._is_lagging = False
         self._dated = False  # by a heartbeat
         self._waiting: list[Row] = []  # in the order of their times; an older read may yet come
         self._last: Sample | None = None  # of the rows that have been given out
@@ -52,42 +52,46 @@ class Timeline:
 
     def place(self, poll: Poll, row: Row, age: ReadAge, beats_lag: bool) -> bool:
         """Take in a poll, whose row has the time of the poll. Returns whether it is the newest."""
-        self._now = row.sample.time
-        self._oldest, self._newest = max(self._oldest, age.least), min(self._newest, age.most)
+        self._now = time = row.sample.time
+        if age.least > self._oldest:
+            self._oldest, self._is_lagging = age.least, age.least > self._sample_time / 4
+        self._newest = min(self._newest, age.most)
         beating = beats_lag and poll.values.get("heartbeat", 0) > 0
-        self._refresh.note(self._now, row.sample.pv)
+        self._refresh.note(time, row.sample.pv)
         self._dated |= beating
         if beating and self._varies and age.least:
             self._lag = (age.least + age.most) / 2
-        else:
+        elif self._lag or age.least:
             self._lag = min(max(self._lag, age.least), age.most)
-        repeated = self._is_repeat(poll, self._now)
-        time = self._now - self._lag if self._is_lagging else self._now
-        if self._is_lagging and repeated:
+        repeated = self._is_repeat(poll, time)
+        if not self._is_lagging:
+            self._waiting.append(row)
+            self._latest = time
+            return True
+        if repeated:
             return False
+        time -= self._lag
         row = row._replace(sample=replace(row.sample, time=time))
         insort(self._waiting, row, key=lambda each: each.sample.time)
         newest, self._latest = time > self._latest, max(time, self._latest)
-        return newest or not self._is_lagging
+        return newest
 
-    def rows(self, *, final: bool = False) -> Iterator[Row]:
+    def rows(self, *, final: bool = False) -> list[Row]:
         """Those that no later poll can come before, for the record."""
-        settled = math.inf if final or not self._is_lagging else self._now - self._oldest
+        lagging = self._is_lagging
+        rows: list[Row] = []
+        settled = self._now - self._oldest if lagging and not final else math.inf
         while self._waiting and self._waiting[0].sample.time <= settled:
             row, last = self._waiting.pop(0), self._last
-            gap = row.sample.time - last.time if last else 0.0
-            if last and self._is_lagging and gap < CLOSEST * self._sample_time:
-                continue
-            self._last = row.sample
-            if last and self._is_lagging:
+            if last and lagging:
+                if (gap := row.sample.time - last.time) < CLOSEST * self._sample_time:
+                    continue
                 self._gaps, self._squared_gaps = self._gaps + gap, self._squared_gaps + gap**2
-            for between in self._moves_between(last, row.sample) if last else ():
-                yield row._replace(sample=between)
-            yield row
-
-    @property
-    def _is_lagging(self) -> bool:
-        return self._oldest > self._sample_time / 4
+            self._last = row.sample
+            if last and self._moves and abs(row.sample.op - last.op) >= MOVED:
+                rows += (row._replace(sample=at) for at in self._moves_between(last, row.sample))
+            rows.append(row)
+        return rows
 
     @property
     def _varies(self) -> bool:
@@ -108,7 +112,7 @@ class Timeline:
             if abs(output - row.op) < abs(last.op - row.op) / 2
             and time < row.time + self._sample_time
         ]
-        if not shown or abs(row.op - last.op) < MOVED:
+        if not shown:
             return []
         place = min(shown, key=lambda place: abs(self._moves[place][1] - row.op))
         moves = [self._moves.popleft() for _ in range(place + 1)]

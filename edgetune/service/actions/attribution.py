@@ -23,7 +23,12 @@ PROOF = 3  # samples
 
 
 def among(value: float | None, ours: Iterable[float], within: float = SAME) -> bool:
-    return value is None or any(abs(value - own) <= within for own in ours)
+    if value is None:
+        return True
+    for own in ours:  # noqa: SIM110  (twice as fast as any(), and called for each sample)
+        if abs(value - own) <= within:
+            return True
+    return False
 
 
 class Author(Enum):
@@ -116,22 +121,23 @@ class SetpointTracking:
     def disproved(self) -> bool:
         return self._stayed >= PROOF > self._followed
 
-    def follows(self, status: Status) -> bool:
-        """Call it with each sample."""
+    def follows(self, status: Status, explained: bool = False) -> bool:
+        """Call it with each sample. If the setpoint is `explained` already, it only learns."""
+        if self.disproved:
+            return False
         if math.isfinite(status.pv):
             self._pvs.append(status.pv)
         moved, self._setpoint = abs(status.sp - self._setpoint) > 0, status.sp
-        if status.mode is not Mode.MANUAL or self.disproved:
+        if status.mode is not Mode.MANUAL:
             self._anchor = math.nan
             return False
         if self.proved:  # then the block overwrites whatever a person enters
             return True
         if moved or math.isnan(self._anchor):
             self._anchor = status.pv
-        near = is_near(status.sp, self._pvs)
-        self._followed += moved and (near or math.isnan(status.pv))
+        self._followed += moved and (math.isnan(status.pv) or is_near(status.sp, self._pvs))
         self._stayed += abs(status.pv - self._anchor) > NEAR
-        return near
+        return not explained and is_near(status.sp, self._pvs)
 
 
 def is_near(value: float, pvs: Iterable[float]) -> bool:

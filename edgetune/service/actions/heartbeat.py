@@ -9,7 +9,9 @@ from edgetune.service.acquisition.loop_reader import StaleReads, WriteFailed
 from edgetune.service.acquisition.loop_writer import LoopWriter
 from edgetune.service.runtime.tasks import Tasks, now
 
-PERIOD = 0.25  # seconds; twice that on a crowded link
+PERIOD = 0.25  # seconds
+# Where each beat costs a request, they slow down to keep to this share of the link's time.
+LINK_SHARE, LONGEST_PERIOD = 0.05, 0.5
 TOP = 32767
 # Where reads lag, beats also date the samples. This share of a sample never repeats a phase.
 DATING_SHARE = 0.618
@@ -31,10 +33,13 @@ class Heartbeat:
     def deadline(self) -> float:
         """The last moment for a write that rests on what has been seen of the loop so far."""
         return (
-            (now() if self._last is None else self._last) + self._reader.max_sample_gap + 2 * PERIOD
+            (now() if self._last is None else self._last)
+            + self._reader.max_sample_gap
+            + LONGEST_PERIOD
         )
 
     def check(self) -> None:
+        """Raises Trip if it has lapsed."""
         if self._last is not None and now() > self.deadline():
             cause = self._trouble or "the computer or the link is overloaded"
             raise Trip(f"the heartbeat stalled for {now() - self._last:.1f} s: {cause}")
@@ -78,19 +83,20 @@ class Heartbeat:
         if self._reader.loop.has_watchdog:
             await self._writer.run((Write("heartbeat", 0),))
 
-    def _period(self) -> float:
-        reader, sample_time = self._reader, self._reader.loop.settings.sample_time
-        if reader.connection.crowded:
-            return 2 * PERIOD
+    def _until_next(self) -> float:
+        """Seconds to wait for the next beat."""
+        reader, period = self._reader, PERIOD
+        sample_time = reader.stream.period
         if reader.freshness.lag > sample_time / 4:
-            return max(SHORTEST_PERIOD, DATING_SHARE * min(sample_time, PERIOD))
-        return PERIOD
+            period = max(SHORTEST_PERIOD, DATING_SHARE * min(sample_time, PERIOD))
+        if (busy := reader.connection.routine_pass_time) and busy / LINK_SHARE > period:
+            return min(busy / LINK_SHARE, LONGEST_PERIOD)
+        # On a common grid, so that the heartbeats of one PLC share a request.
+        return period - (now() + 1e-3) % period + 1e-3
 
     async def _keep_on(self) -> None:
         while True:
-            # On a common grid, so that the heartbeats of one PLC share a request.
-            period = self._period()
-            await asyncio.sleep(period - (now() + 1e-3) % period + 1e-3)
+            await asyncio.sleep(self._until_next())
             try:
                 if self._reader.loop.has_watchdog and now() <= self.deadline():
                     await self._writer.send(self._beat(), deadline=self.deadline(), routine=True)

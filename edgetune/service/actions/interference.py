@@ -99,7 +99,7 @@ class InterferenceCheck:
         """
         status = self.reader.status(poll)
         self.reader.check_lag(poll)
-        if fault := self.reader.faults(poll, ignore=NOT_NEEDED):
+        if poll.faults and (fault := self.reader.faults(poll, ignore=NOT_NEEDED)):
             raise Trip(fault)
         if poll.asked <= self._mode_since:
             return True
@@ -121,6 +121,8 @@ class InterferenceCheck:
     def foreign_output(self, poll: Poll) -> float | None:
         """The manual output, if the block is in manual at one that edgetune did not write."""
         status = self.reader.status(poll)
+        if status.manual_op in self.undo.entry.outputs:  # as in nearly every sample of a test
+            return None
         if status.mode is not Mode.MANUAL or self.undo.found.manual_op is None:
             return None
         return status.manual_op if self.author(poll, "manual_op") in OTHERS else None
@@ -139,11 +141,14 @@ class InterferenceCheck:
     def setpoint_is_foreign(self, poll: Poll) -> bool:
         """Whether it is neither edgetune's, a master's nor the PV's. Notes one that tracks."""
         status, found = self.reader.status(poll), self.undo.found
-        follows = self._tracking.follows(status) and (self.surely_tracks or not self._recovered)
+        ours = self.undo.entry.setpoints or (found.sp,)
+        explained = among(status.sp, ours) or found.mode is Mode.CASCADE
+        follows = self._tracking.follows(status, explained)
         if self.undo.entry.tracking and self._tracking.disproved:
             self.undo.amend(tracking=False)
-        if found.mode is Mode.CASCADE or among(status.sp, self.undo.entry.setpoints or (found.sp,)):
+        if explained:
             return False
+        follows = follows and (self.surely_tracks or not self._recovered)
         if follows and not self.undo.entry.setpoints:
             if not self.hold.tracked or self.hold.tracked[-1] != status.sp:
                 self.hold.tracked.append(status.sp)
@@ -223,8 +228,13 @@ class InterferenceCheck:
 
     def _follow_moves(self, poll: Poll, scheduled: bool) -> None:
         """Once a move has been seen, a return to an older value is somebody's change."""
+        moves, entry = self.moves, self.undo.entry
+        if not moves or (
+            moves[0].proven and len(moves) == len(entry.outputs or entry.setpoints) == 1
+        ):
+            return
         status, age = self.reader.status(poll), self.reader.age(poll)
-        in_manual = bool(self.undo.entry.outputs)
+        in_manual = bool(entry.outputs)
         shown = status.manual_op if in_manual else status.sp
         sample_time = self.reader.loop.settings.sample_time
         for place, move in reversed(list(enumerate(self.moves))):

@@ -214,6 +214,11 @@ class Takeover:
         """Returns whether it was written: it is not if it is there, or reads are in doubt."""
         return await self._move("outputs", "manual_op", output, self.controller.drive)
 
+    def holds(self, output: float | None, setpoint: float | None) -> bool:
+        """Whether these are what was last written. None asks for nothing."""
+        wanted = (("manual_op", output), ("sp", setpoint))
+        return all(each == self._last_value for each in wanted if each[1] is not None)
+
     async def prepare_setpoint(self) -> None:
         """Journal the setpoint and start the heartbeat. The loop stays in automatic."""
         await self.undo.save(self.undo.audited("setpoint.taken"), setpoints=(self.undo.found.sp,))
@@ -234,6 +239,7 @@ class Takeover:
         found = self.undo.entry.found
         plan = planner(value, found)
         if plan == self._last_move:
+            self._last_value = (signal, value)
             return False
         wanted = getattr(self.reader.after(plan, found), signal)
         # Some blocks take it through one tag, and show it in another a scan later.

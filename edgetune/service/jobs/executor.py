@@ -65,6 +65,7 @@ class ExperimentExecutor:
         usual = 2 * setup.target.scan_time + setup.sample_time
         self._echo = OutputEcho(usual, USUAL_HORIZON)
         self._obeyed: Command | None = None
+        self._settled: Command | None = None  # it is in the PLC, so a repeat needs no work
         self._newest: Sample | None = None
         self._busy_until = 0.0  # polls that waited while the loop was being taken are not late
         self._tasks = Tasks()
@@ -94,8 +95,9 @@ class ExperimentExecutor:
             event = await events.next()
             news: Observation | Result
             if isinstance(event, Poll):
-                self._check(event, since=last)
-                start, last = event.time if start is None else start, event.time
+                since, last = last, event.time
+                self._check(event, last, since)
+                start = last if start is None else start
                 sample, trusted = self._take_in(event, last - start, phase)
                 news = Observation(sample, self._estimate, not trusted or events.has_newer_poll)
             elif event is self._forecast:
@@ -113,10 +115,11 @@ class ExperimentExecutor:
             self._report(command)
             if command.wants_estimate:
                 self._ask_for_estimate()
+            if command is self._settled:
+                continue
             trusted |= await self._take(command)
             if trusted and not events.has_newer_poll:
-                await self._obey(self._guard.permit(command, last - start), start)
-                self._guard.sent(now() - start)
+                await self._obey(command, last - start, start)
 
     def _ask(
         self, experiment: Experiment, news: Observation | Result, events: Subscription[Forecast]
@@ -170,14 +173,14 @@ class ExperimentExecutor:
             seen = replace(seen, sp=obeyed.setpoint)
         return seen, trusted
 
-    def _check(self, poll: Poll, since: float) -> None:
+    def _check(self, poll: Poll, polled: float, since: float) -> None:
         """Raises Trip if the test can no longer see the loop, or may no longer move it."""
         reader, time = self._reader, now()
-        waited = time - max(poll.time, self._busy_until) - 6 * reader.controller.scan_time
-        gap = max(poll.time - since, waited)
+        waited = time - max(polled, self._busy_until) - 6 * reader.controller.scan_time
+        gap = max(polled - since, waited)
         if gap > reader.max_sample_gap:
             raise Trip(f"sampling stalled for {gap:.1f} s: the computer or the link is overloaded")
-        if fault := reader.faults(poll):
+        if poll.faults and (fault := reader.faults(poll)):
             raise Trip(fault)
         if poll.values.get("permit") == 0:
             raise Trip("the PLC withdrew its permit")
@@ -201,14 +204,18 @@ class ExperimentExecutor:
         self._busy_until = now()
         return True
 
-    async def _obey(self, command: Command, start: float) -> None:
-        asked = now() - start
+    async def _obey(self, wanted: Command, time: float, start: float) -> None:
+        """`time` is the newest sample's, and `start` the test's on the event loop's clock."""
+        command, asked = self._guard.permit(wanted, time), now() - start
         if command.output is not None and await self._takeover.set_output(command.output):
             self._timeline.moved((asked + now() - start) / 2, command.output)
             self._echo.moved(now() - start, command.output)
         if command.setpoint is not None:
             await self._takeover.set_setpoint(command.setpoint)
+        self._guard.sent(now() - start)
         self._obeyed = command
+        whole = command is wanted and self._takeover.holds(command.output, command.setpoint)
+        self._settled = command if whole else None
 
     def _ask_for_estimate(self) -> None:
         if self._estimator and (self._estimating is None or self._estimating.done()):

@@ -35,7 +35,8 @@ from edgetune.service.storage.job_store import audited
 from edgetune.service.storage.samples import SampleBuffer
 from edgetune.tuning.sufficiency import estimate
 
-SAVE_EVERY = 50  # samples
+SAVE_PERIOD = 5.0  # seconds on a clock common to all tests, which then share a transaction
+LEAST_SAVED = 20  # samples at a time
 MOST_WAITING = 1  # for the worker, beyond which a test goes on without an estimate
 
 
@@ -46,8 +47,8 @@ class TuningTest:
         self._reader, self._loop, self._store = supervisor.reader, supervisor.loop, supervisor.store
         self._proposer, self._worker = proposer, supervisor.resources.worker
         self._task, self._samples = JobTask(job.id, abortable=True), SampleBuffer()
-        self._saved = 0  # samples
-        self._shown: object = None  # the phase and progress that the job has
+        self._saved, self._save_at = 0, 0.0  # samples so far, and the time for more
+        self._shown: Command | None = None  # whose phase and progress the job has
 
     def start(self) -> None:
         """Begin the test. The caller is deciding, and has cancelled the loop's task."""
@@ -125,11 +126,13 @@ class TuningTest:
         return not (outcome.error or outcome.flagged)
 
     def _report(self, command: Command) -> None:
-        if (shown := (command.phase, command.progress)) != self._shown:
-            self._shown, progress = shown, round(command.progress, 2)
+        if command is not self._shown:
+            self._shown, progress = command, round(command.progress, 2)
             self._store.set_progress(self._job, phase=command.phase, progress=progress)
-        if len(self._samples) - self._saved >= SAVE_EVERY:
-            self._save_samples()
+        if (time := now()) >= self._save_at:
+            self._save_at = (time // SAVE_PERIOD + 1) * SAVE_PERIOD
+            if len(self._samples) - self._saved >= LEAST_SAVED:
+                self._save_samples()
 
     def _save_samples(self) -> None:
         if raw := self._samples.raw(self._saved):
