@@ -62,7 +62,7 @@ async def check(config: Config, listen: float) -> Report:
 
     async def check_plc(name: str) -> str | None:
         link = config.plcs[name].link()
-        connection = PlcConnection(name, link, metrics)
+        connection = PlcConnection(name, link, metrics, config.plcs[name].capabilities)
         mine = [loop for loop in config.loops.values() if loop.settings.plc == name]
         readers = [LoopReader(loop, connection) for loop in mine]
         for loop in mine:

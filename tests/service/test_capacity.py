@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from edgetune.experiments.protocol import Command, NotReady, Phase
-from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.link import Capabilities, LinkDown, Outcome, Reading, Receipt
 from edgetune.plc.links.simulated import SimulatedLink
 from edgetune.service.acquisition.connection import PlcConnection
 from edgetune.service.acquisition.stream import SampleStream
@@ -18,6 +18,7 @@ from edgetune.service.runtime.tasks import now
 from tests.service.bench import Site, virtual
 
 REQUEST = 0.01  # seconds
+UNBATCHED = Capabilities(batched_reads=False, batched_writes=False)
 
 
 class SlowLink:
@@ -49,9 +50,7 @@ class SlowLink:
 
 @asynccontextmanager
 async def connected(metrics=None):
-    connection = PlcConnection(
-        "plc", link := SlowLink(), metrics or Metrics(), one_write_per_request=True
-    )
+    connection = PlcConnection("plc", link := SlowLink(), metrics or Metrics(), UNBATCHED)
     connection.open()
     await connection.connected()
     link.reads.clear()  # of the probe

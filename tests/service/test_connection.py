@@ -35,7 +35,7 @@ class Rig:
     def __init__(self, folder, url, **table):
         self.endpoint = parse_endpoint({"url": url, "timeout": 30} | table, folder, folder)
         self.link, self.metrics = self.endpoint.link(), Metrics()
-        self.connection = PlcConnection("plc", self.link, self.metrics)
+        self.connection = PlcConnection("plc", self.link, self.metrics, self.endpoint.capabilities)
 
     @classmethod
     def modbus(cls, folder, device, **table):

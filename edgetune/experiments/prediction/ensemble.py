@@ -1,12 +1,12 @@
 """Fit the bank of shapes to a test so far, at every delay, by a few matrix products."""
 
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import accumulate
+from functools import cache
 
 import numpy as np
 
 from edgetune.control.model import Floats
+from edgetune.control.valve import through_backlash
 from edgetune.experiments.prediction.shapes import step_responses
 
 ROUGH = np.float32  # over twice as fast, and far finer than the bank
@@ -81,14 +81,9 @@ def _rough_responses() -> Floats:
     return step_responses().round(7).astype(ROUGH)  # rounded, as subnormal numbers are slow
 
 
-def with_play(lever: Floats, half: float) -> Floats:
-    """The moves of a valve that trails the lever by up to `half` either way."""
-    positions = accumulate(lever.tolist(), partial(_dragged, half), initial=0.0)
-    return np.diff(np.fromiter(positions, np.float64))
-
-
-def _dragged(half: float, position: float, level: float) -> float:
-    return min(max(position, level - half), level + half)
+def with_backlash(offsets: Floats, half: float) -> Floats:
+    """The moves of a valve that trails its command by up to `half` either way."""
+    return np.diff(through_backlash(offsets, 2 * half), prepend=0.0)
 
 
 def with_load(moves: Floats, pv: Floats, step: Floats) -> tuple[Floats, float]:

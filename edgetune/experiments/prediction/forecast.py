@@ -15,8 +15,8 @@ from edgetune.experiments.prediction.ensemble import (
     Fitter,
     Shifter,
     convolver,
+    with_backlash,
     with_load,
-    with_play,
 )
 from edgetune.experiments.prediction.shapes import LENGTH, step_responses
 from edgetune.experiments.prediction.snapshot import Memory, Snapshot
@@ -118,7 +118,7 @@ def _explain(
         return ensemble(plain), False
     # The probe moved the PV, so the backlash is smaller than the probe.
     backlashes = (share * probe for share in BACKLASHES)
-    loose = (fitter.fit(with_play(offsets, backlash), backlash) for backlash in backlashes)
+    loose = (fitter.fit(with_backlash(offsets, backlash), backlash) for backlash in backlashes)
     best = min(loose, key=lambda fit: fit.misfit)
     best = best if best.misfit < BETTER * plain.misfit else plain
     # A load distorts the new fit, so it is looked for with the previous one.

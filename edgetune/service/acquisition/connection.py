@@ -19,7 +19,7 @@ from typing import Any, Protocol
 
 import structlog
 
-from edgetune.plc.links.link import Link, LinkDown, Outcome, Reading, Receipt, Tag
+from edgetune.plc.links.link import Capabilities, Link, LinkDown, Outcome, Reading, Receipt, Tag
 from edgetune.service.acquisition.stream import Poll, SampleStream, Subscription
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, log_surprise, now
@@ -44,6 +44,14 @@ class _QueuedWrite:
             self.receipt.set_result(receipt)
 
 
+@dataclass(slots=True)
+class _PollTiming:
+    """Averages, as shares of the polls' period."""
+
+    duration: float = 0.0
+    lateness: float = 0.0  # from waiting for this computer
+
+
 def _poll_of(
     asked: float, answered: float, roles: Mapping[str, Tag], readings: Iterator[Reading]
 ) -> Poll:
@@ -64,7 +72,7 @@ class ReadOnlyConnection(Protocol):
     shared_line_delay: float
 
     @property
-    def routine_pass_time(self) -> float | None: ...
+    def routine_pass_time(self) -> float: ...
 
     def subscribe(self, stream: SampleStream) -> AbstractContextManager[Subscription[Any]]: ...
 
@@ -83,12 +91,10 @@ class PlcConnection:
         name: str,
         link: Link,
         metrics: Metrics,
-        *,
-        one_write_per_request: bool = False,
-        shared_line_delay: float = 0.0,
+        capabilities: Capabilities,
     ) -> None:
-        """`shared_line_delay` is the seconds for which a silent neighbour may keep it waiting."""
-        self.name, self.shared_line_delay = name, shared_line_delay
+        self.name, self.capabilities = name, capabilities
+        self.shared_line_delay = 0.0  # seconds for which a silent neighbour may keep it waiting
         self.fault: str | None = "not connected yet"
         self.tried = asyncio.Event()  # the first attempt to connect is over
         self._link = link
@@ -97,11 +103,10 @@ class PlcConnection:
         self._metrics = metrics.of_link(name)
         self._up, self._down = asyncio.Event(), asyncio.Event()
         self._streams: dict[float, list[SampleStream]] = {}  # by period
-        self._lateness: dict[float, tuple[float, float]] = {}
+        self._timing: dict[float, _PollTiming] = {}
         self._queued_reads: list[tuple[Mapping[str, Tag], asyncio.Future[Poll]]] = []
         self._writes: list[_QueuedWrite] = []
         self._routine: list[_QueuedWrite] = []
-        self.one_write_per_request = one_write_per_request
         self.request_time = 0.0  # seconds for a small request, with its wait for the link
         self._reader: asyncio.Task[None] | None = None
         self._writer: asyncio.Task[None] | None = None
@@ -109,21 +114,23 @@ class PlcConnection:
         self._tasks = Tasks()
 
     @property
-    def lateness(self) -> float:
-        """How late polls have lately been, as a share of their period."""
-        return max((overall for overall, _ in self._lateness.values()), default=0.0)
+    def polled_loops(self) -> int:
+        return sum(map(len, self._streams.values()))
+
+    @property
+    def polling_share(self) -> float:
+        """The share of the time for which a scheduled poll has lately been under way."""
+        return sum(timing.duration for timing in self._timing.values())
 
     @property
     def own_lateness(self) -> float:
-        """The part of `lateness` that is this computer's doing, and not a slow PLC's."""
-        return max((own for _, own in self._lateness.values()), default=0.0)
+        """How late this computer, not a slow PLC, has made polls, as a share of their period."""
+        return max((timing.lateness for timing in self._timing.values()), default=0.0)
 
     @property
-    def routine_pass_time(self) -> float | None:
-        """Seconds for one write to each polled loop; None if they would share a request."""
-        if not self.one_write_per_request:
-            return None
-        return self.request_time * sum(map(len, self._streams.values()))
+    def routine_pass_time(self) -> float:
+        """Seconds for one write to each polled loop; 0 if they would share a request."""
+        return 0.0 if self.capabilities.batched_writes else self.request_time * self.polled_loops
 
     def probe_with(self, tag: Tag) -> None:
         """Offer a tag to read after each connection, to see that the PLC responds."""
@@ -266,21 +273,24 @@ class PlcConnection:
 
     async def _poll(self, period: float) -> None:
         start = due = answered = now()
-        tick, overall, own, scale = 0, 0.0, 0.0, max(period, _FINEST_SCALE)
+        tick, scale = 0, max(period, _FINEST_SCALE)
+        timing = self._timing[period] = _PollTiming()
         while streams := list(self._streams[period]):
-            late, held_up = max(0.0, now() - due), max(0.0, now() - max(due, answered))
-            self._metrics.lateness.observe(late)
-            overall += _SMOOTHING * (min(late / scale, 1.0) - overall)
-            own += _SMOOTHING * (min(held_up / scale, 1.0) - own)
-            self._lateness[period] = overall, own
+            began = now()
+            self._metrics.lateness.observe(max(0.0, began - due))
+            held_up = max(0.0, began - max(due, answered))
+            timing.lateness += _SMOOTHING * (min(held_up / scale, 1.0) - timing.lateness)
             await self._sample(streams)
             answered = now()
+            timing.duration += _SMOOTHING * (
+                min((answered - began) / period, 2.0) - timing.duration
+            )
             # Ticks already past are dropped but for the latest. Lateness counts from the first.
             due = start + (tick + 1) * period
             tick = max(tick + 1, math.floor((now() - start) / period))
             await asyncio.sleep(start + tick * period - now())
         del self._streams[period]
-        self._lateness.pop(period, None)
+        del self._timing[period]
 
     async def _sample(self, streams: list[SampleStream]) -> None:
         # A client that subscribes during the read must not get a poll from before that.
@@ -315,11 +325,12 @@ class PlcConnection:
             pass
 
     async def _send_all(self) -> None:
+        batched = self.capabilities.batched_writes
         while self._writes or self._routine:
             # One routine write for each of the others, so that neither kind can starve.
             owed = await self._send(self._writes)
             while self._routine and (owed > 0 or not self._writes):
-                owed -= await self._send(self._routine, 1 if self.one_write_per_request else None)
+                owed -= await self._send(self._routine, None if batched else 1)
 
     async def _send(self, queue: list[_QueuedWrite], most: int | None = None) -> int:
         """Returns how many were taken from the queue."""

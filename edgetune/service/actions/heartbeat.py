@@ -89,8 +89,8 @@ class Heartbeat:
         sample_time = reader.stream.period
         if reader.freshness.lag > sample_time / 4:
             period = max(SHORTEST_PERIOD, DATING_SHARE * min(sample_time, PERIOD))
-        if (busy := reader.connection.routine_pass_time) and busy / LINK_SHARE > period:
-            return min(busy / LINK_SHARE, LONGEST_PERIOD)
+        if (shortest := reader.connection.routine_pass_time / LINK_SHARE) > period:
+            return min(shortest, LONGEST_PERIOD)
         # On a common grid, so that the heartbeats of one PLC share a request.
         return period - (now() + 1e-3) % period + 1e-3
 

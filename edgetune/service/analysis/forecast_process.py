@@ -5,7 +5,6 @@ It keeps nothing between requests, and ends when its input does, so it never out
 
 import pickle
 import signal
-import statistics
 import struct
 import sys
 import time
@@ -29,7 +28,7 @@ def _typical_cpu_time() -> float:
         began = time.perf_counter()  # the CPU clock of Windows ticks too slowly
         typical_work()
         times.append(time.perf_counter() - began)
-    return statistics.median_low(times)
+    return min(times)  # the others were interrupted, or filled a cache
 
 
 def serve(requests: BinaryIO, results: BinaryIO) -> None:

@@ -1,26 +1,106 @@
-"""placeholder until measured"""
+"""The one rule for capacity: a test is admitted if, with it, every load stays within its limit.
 
-from collections.abc import Collection
+A test counts with what it will cost once it moves its loop, from the moment it is admitted. So
+many that start together, and only listen at first, cannot overload the computer later.
+"""
 
+import math
+import os
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+from edgetune.service.actions.heartbeat import LONGEST_PERIOD
 from edgetune.service.config.settings import ServiceSettings
 from edgetune.service.jobs.supervisor import LoopSupervisor
+
+# CPU time, in units of one typical forecast, which is timed on this computer. See docs/scale.md.
+PER_SAMPLE = 0.2  # to poll, record and guard it
+PER_SECOND = 1.5  # of a moving test: heartbeats, moves, the journal and forecasts
+# Of one core. An event loop that shares its core with all else waits for it at every sample.
+OWN_CORE_SHARE, SHARED_CORE_SHARE = 0.5, 0.15
+LATE = 0.25  # of their period: polls that wait this long for the computer leave it no capacity
+LINK_SHARE = 0.8
+# Of a moving test, where none share one: its heartbeat, and a move with a read on each side.
+REQUESTS_PER_SECOND = 1 / LONGEST_PERIOD + 1
+
+
+@dataclass(frozen=True)
+class Load:
+    needed: float
+    limit: float
+    refusal: str
 
 
 def overload(
     candidate: LoopSupervisor, supervisors: Collection[LoopSupervisor], settings: ServiceSettings
 ) -> str | None:
-    tests = [each for each in supervisors if each.is_tested or each.analysis]
-    if len(tests) >= (settings.max_jobs or 1e9):
-        return f"{len(tests)} tests are running, which is service.max_jobs"
-    sampled = [each for each in supervisors if each is candidate or each.task or each.reserved]
-    rate = round(sum(1 / each.loop.settings.sample_time for each in sampled), 3)
-    if rate > (settings.max_sample_rate or 1e9):
-        return (
-            f"with this test {rate:g} samples a second would be due, and "
-            f"service.max_sample_rate is {settings.max_sample_rate:g}"
-        )
-    if any(each.connection.own_lateness > 0.25 for each in sampled):
-        return "the computer is overloaded: running tests are already being sampled late"
-    if (connection := candidate.connection).lateness > 0.25:
-        return f"the PLC {connection.name} answers too slowly for the tests that are running on it"
-    return None
+    """Why there is no capacity for a test of `candidate`."""
+    others = [each for each in supervisors if each is not candidate and not each.idle]
+    loads = _loads(candidate, others, settings)
+    return next((load.refusal for load in loads if load.needed > load.limit), None)
+
+
+def _loads(
+    candidate: LoopSupervisor, others: list[LoopSupervisor], settings: ServiceSettings
+) -> Iterator[Load]:
+    tested = [each for each in others if each.is_tested]
+    sampled = [candidate, *(each for each in others if each.task or each.reserved)]
+    jobs = sum(bool(each.is_tested or each.analysis) for each in others)
+    rate = round(sum(1 / each.reader.stream.period for each in sampled), 3)
+    yield Load(
+        jobs + 1,
+        settings.max_jobs or math.inf,
+        f"{jobs} tests are running, which is service.max_jobs",
+    )
+    most = settings.max_sample_rate or math.inf
+    due = f"with this test {rate:g} samples a second would be due"
+    yield Load(rate, most, f"{due}, and service.max_sample_rate is {most:g}")
+    if (unit := candidate.resources.forecaster.typical_time) is None:
+        yield Load(1, 0, "the forecast process cannot be started; the service's log says why")
+    elif len(sampled) > 1:  # a test alone takes nothing from any other
+        yield _processor(unit * (PER_SAMPLE * rate + PER_SECOND * (len(tested) + 1)), sampled)
+        yield _link(candidate, tested)
+
+
+def _processor(needed: float, sampled: list[LoopSupervisor]) -> Load:
+    """In cores."""
+    cores = _cores()
+    limit = OWN_CORE_SHARE if cores >= 2 else SHARED_CORE_SHARE * cores
+    late = max(connection.own_lateness for connection in {each.connection for each in sampled})
+    cause = "running tests are already being sampled late"
+    if needed > limit:
+        cause = f"it can carry no more than the {len(sampled) - 1} jobs that are running"
+    return Load(needed, limit * (1 - late / LATE), f"the computer is overloaded: {cause}")
+
+
+def _link(candidate: LoopSupervisor, tested: list[LoopSupervisor]) -> Load:
+    """As a share of the time of the candidate's link."""
+    connection, needed = candidate.connection, 0.0
+    if polled := connection.polled_loops:
+        needed = connection.polling_share
+        if not connection.capabilities.batched_reads:
+            needed *= (polled + 1) / polled
+        if not connection.capabilities.batched_writes:
+            tests = 1 + sum(each.connection is connection for each in tested)
+            needed += tests * REQUESTS_PER_SECOND * connection.request_time
+    refusal = f"the PLC {connection.name} answers too slowly for the tests that are running on it"
+    return Load(needed, LINK_SHARE, refusal)
+
+
+def _cores() -> float:
+    """Those that this process may use, under any pinning or container limit."""
+    if hasattr(os, "sched_getaffinity"):
+        return min(len(os.sched_getaffinity(0)), _cpu_quota())
+    return os.cpu_count() or 1
+
+
+@cache
+def _cpu_quota() -> float:
+    """In cores, from the control group of a container."""
+    with suppress(OSError, ValueError):  # there is none, or it reads "max"
+        quota, period = map(float, Path("/sys/fs/cgroup/cpu.max").read_text("ascii").split())
+        return quota / period
+    return math.inf

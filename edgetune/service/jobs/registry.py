@@ -239,10 +239,7 @@ class LoopRegistry:
 
     def _new_plc(self, name: str, endpoint: Endpoint) -> _Plc:
         link = self._links.get(name) or endpoint.link()
-        singly = not endpoint.capabilities.batched_writes
-        return _Plc(
-            endpoint, PlcConnection(name, link, self._metrics, one_write_per_request=singly)
-        )
+        return _Plc(endpoint, PlcConnection(name, link, self._metrics, endpoint.capabilities))
 
     def _on(self, plc: _Plc) -> list[LoopSupervisor]:
         return [each for each in self.supervisors.values() if each.connection is plc.connection]
