@@ -7,6 +7,7 @@ from functools import partial
 from edgetune.service.analysis.forecaster import ProcessForecaster
 from edgetune.service.analysis.worker import ProcessWorker
 from edgetune.service.config.loader import Config
+from edgetune.service.jobs import capacity
 from edgetune.service.runtime.systemd import watchdog_fed
 from edgetune.service.runtime.tasks import Tasks
 from edgetune.service.service import Service
@@ -24,7 +25,8 @@ async def open_service(config: Config) -> AsyncIterator[tuple[Service, TokenAuth
         stack.enter_context(sole_use(settings.data_dir))
         database = stack.enter_context(closing(Database(settings.data_dir)))
         tokens = stack.enter_context(closing(TokenAuthenticator(connect(settings.data_dir))))
-        service = Service(config, database, ProcessWorker(), forecaster=ProcessForecaster())
+        worker = ProcessWorker(lambda: capacity.is_busy(service.registry.supervisors.values()))
+        service: Service = Service(config, database, worker, forecaster=ProcessForecaster())
         if settings.webhook:
             from edgetune.service.runtime.webhook import Webhook  # loads httpx
 

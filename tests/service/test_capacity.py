@@ -59,7 +59,7 @@ async def connected(metrics=None):
 
 
 def write(connection, tag, **options):
-    return asyncio.create_task(connection.write(tag, 1.0, now() + 10, **options))
+    return asyncio.ensure_future(connection.write(tag, 1.0, now() + 10, **options))
 
 
 @virtual

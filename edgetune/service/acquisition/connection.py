@@ -2,7 +2,6 @@
 
 Invariants:
 
-- A write is sent once or not at all, and never after its deadline.
 - Every subscriber hears of every loss of the link, however short.
 - No failure of a link's library ends the polling or strands a waiting read or write.
 """
@@ -11,7 +10,7 @@ import asyncio
 import itertools
 import math
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -19,29 +18,17 @@ from typing import Any, Protocol
 
 import structlog
 
-from edgetune.plc.links.link import Capabilities, Link, LinkDown, Outcome, Reading, Receipt, Tag
+from edgetune.plc.links.link import Capabilities, Link, LinkDown, Reading, Receipt, Tag
 from edgetune.service.acquisition.stream import Poll, SampleStream, Subscription
+from edgetune.service.acquisition.write_queue import WriteQueue
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, log_surprise, now
 
 log = structlog.get_logger()
 
 RECONNECT_DELAYS = (0.1, 2.0)  # seconds, first and longest: a loop may be waiting to be restored
-_SMOOTHING = 0.05  # of an average, per poll or request
+_SMOOTHING = 0.05  # of an average, per poll
 _FINEST_SCALE = 0.1  # seconds: against less, any computer's jitter would pass for overload
-_FAILED = Receipt(Outcome.UNKNOWN, "the link failed")
-
-
-@dataclass(frozen=True, slots=True)
-class _QueuedWrite:
-    tag: Tag
-    value: float
-    deadline: float
-    receipt: "asyncio.Future[Receipt]"
-
-    def answer(self, receipt: Receipt) -> None:
-        if not self.receipt.done():
-            self.receipt.set_result(receipt)
 
 
 @dataclass(slots=True)
@@ -105,13 +92,14 @@ class PlcConnection:
         self._streams: dict[float, list[SampleStream]] = {}  # by period
         self._timing: dict[float, _PollTiming] = {}
         self._queued_reads: list[tuple[Mapping[str, Tag], asyncio.Future[Poll]]] = []
-        self._writes: list[_QueuedWrite] = []
-        self._routine: list[_QueuedWrite] = []
-        self.request_time = 0.0  # seconds for a small request, with its wait for the link
         self._reader: asyncio.Task[None] | None = None
-        self._writer: asyncio.Task[None] | None = None
-        self._sending = asyncio.Lock()
         self._tasks = Tasks()
+        self._writes = WriteQueue(name, link, capabilities, self._tasks, lambda: self.fault)
+
+    @property
+    def request_time(self) -> float:
+        """Seconds that a small request has lately taken, with its wait for the link."""
+        return self._writes.request_time
 
     @property
     def polled_loops(self) -> int:
@@ -208,6 +196,7 @@ class PlcConnection:
 
     async def read(self, loops: Sequence[Mapping[str, Tag]]) -> list[Poll]:
         """The tags of several loops in one batch. Raises LinkDown."""
+        await self._writes.catch_up()
         if self.fault:
             raise LinkDown(self.fault)
         asked = now()
@@ -225,12 +214,8 @@ class PlcConnection:
         answered, readings = now(), iter(found)
         self._metrics.round_trip.observe(answered - asked)
         if len(loops) == 1 and not self._streams:  # until there are writes to go by
-            self._note_request(answered - asked)
+            self._writes.note_request(answered - asked)
         return [_poll_of(asked, answered, tags, readings) for tags in loops]
-
-    def _note_request(self, seconds: float) -> None:
-        old = self.request_time or seconds
-        self.request_time = old + _SMOOTHING * (min(seconds, 10 * old) - old)  # a stall is no trend
 
     async def read_batched(self, tags: Mapping[str, Tag]) -> Poll:
         """A read begun after this call, shared with other loops that ask. Raises LinkDown."""
@@ -306,64 +291,12 @@ class PlcConnection:
             for subscription in audience:
                 subscription.put(poll)
 
-    async def write(
+    def write(
         self, tag: Tag, value: float, deadline: float, *, routine: bool = False
-    ) -> Receipt:
-        """Writes asked for together go in one batch. One cancelled while queued is never sent.
-
-        A `routine` write, such as a heartbeat, lets the others go first.
-        """
-        write = _QueuedWrite(tag, value, deadline, asyncio.get_running_loop().create_future())
-        (self._routine if routine else self._writes).append(write)
-        if self._writer is None or self._writer.done():
-            self._writer = self._tasks.keep_running(self._send_all)
-        return await write.receipt
+    ) -> Awaitable[Receipt]:
+        """See WriteQueue."""
+        return self._writes.put(tag, value, deadline, routine=routine)
 
     async def drain(self) -> None:
         """Wait out any write that is on its way, so that the next read shows what became of it."""
-        async with self._sending:
-            pass
-
-    async def _send_all(self) -> None:
-        batched = self.capabilities.batched_writes
-        while self._writes or self._routine:
-            # One routine write for each of the others, so that neither kind can starve.
-            owed = await self._send(self._writes)
-            while self._routine and (owed > 0 or not self._writes):
-                owed -= await self._send(self._routine, None if batched else 1)
-
-    async def _send(self, queue: list[_QueuedWrite], most: int | None = None) -> int:
-        """Returns how many were taken from the queue."""
-        async with self._sending:
-            writes = due = queue[:most]
-            del queue[:most]
-            try:
-                while due := self._still_due(due):
-                    await self._deliver(due)
-            except Exception:  # a library's surprise must not strand the writes behind these
-                log.exception("a write failed unexpectedly", plc=self.name)
-            finally:
-                for write in writes:
-                    write.answer(_FAILED)
-            return len(writes)
-
-    def _still_due(self, writes: list[_QueuedWrite]) -> list[_QueuedWrite]:
-        """Refuses those that may no longer be sent, and returns those without a receipt."""
-        for write in writes:
-            if self.fault or write.deadline < now():
-                write.answer(Receipt(Outcome.REFUSED, self.fault or "it was not sent in time"))
-        return [write for write in writes if not write.receipt.done()]
-
-    async def _deliver(self, writes: list[_QueuedWrite]) -> None:
-        """The link is given the earliest deadline, so that no write is sent late.
-
-        A write that was held back only by another's deadline gets no receipt, and goes next.
-        """
-        deadline, began = min(write.deadline for write in writes), now()
-        receipts = await self._link.write([(write.tag, write.value) for write in writes], deadline)
-        passed = (ended := now()) > deadline
-        if len(writes) == 1:
-            self._note_request(ended - began)
-        for write, receipt in zip(writes, receipts, strict=True):
-            if not (passed and receipt.unsent and write.deadline > deadline):
-                write.answer(receipt)
+        await self._writes.drain()

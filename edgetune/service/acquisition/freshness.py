@@ -43,6 +43,7 @@ class Written:
     acknowledged: bool = False
     shown: bool = False  # by its own tag, which may be older than the heartbeat beside it
     missed_for: float = 0.0  # how long after its answer a read still showed the value before
+    landed: float = -math.inf  # a read that shows it is taken to be as new as this
 
     @property
     def is_beat(self) -> bool:
@@ -74,7 +75,7 @@ class Freshness:
     def horizon(self) -> float:
         """No read is taken to be older than this, unless a heartbeat shows that it is."""
         least = USUAL_HORIZON if self._measured else FIRST_HORIZON
-        return max(least, 1.25 * self.lag)
+        return max(least, 1.25 * self.lag) if self.lag else least
 
     def measure_afresh(self, time: float) -> None:
         """For a new job: a gateway may have been mended, or have got worse."""
@@ -103,14 +104,15 @@ class Freshness:
         while len(history) > 2 and history[1].answered < min(time - MEMORY, self._echoed):
             del history[0]
         history.append(write := Written(role, value, self._next(time)))
+        write.landed = write.sent
         return write
 
     def answered(self, write: Written, outcome: Outcome, time: float) -> None:
         write.answered, write.acknowledged = self._next(time), outcome is Outcome.CONFIRMED
         if outcome is Outcome.REFUSED:
             self._history[write.role].remove(write)
-        elif not write.is_beat:
-            self.barrier = write.answered
+        elif not write.is_beat:  # a beat may share a batch with another write, and overtake it
+            self.barrier = write.landed = write.answered
 
     def _next(self, time: float) -> float:
         """No two events share a time, so that times can tell their order."""
@@ -119,36 +121,34 @@ class Freshness:
 
     def date(self, poll: Poll) -> ReadAge:
         """Call it for every read: it also learns the lag."""
-        floor = poll.asked - self.horizon
-        echo, most = -math.inf, math.inf
+        values, strangers, floor = poll.values, self._strangers, poll.asked - self.horizon
+        strangers.update(
+            {role: values[role] for role in values.keys() - poll.faults} if poll.faults else values
+        )
+        settled = floor if floor < self._echoed else self._echoed
+        echo = newest = -math.inf  # of the writes that it shows: the last to land, and to be sent
         replaced: list[Written] = []  # writes that the poll does not show
-        strangers, settled = self._strangers, min(floor, self._echoed)
-        for role, shown in poll.values.items():
-            if not math.isfinite(shown):
+        for role, history in self._history.items():
+            if not history or not math.isfinite(shown := values.get(role, math.nan)):
                 continue
-            oldest = successor = None
-            if history := self._history.get(role):
-                last = history[-1]
-                if last.value == shown and last.answered <= settled:  # nothing older can show
-                    oldest = last
-                else:
-                    oldest, successor = self._find(role, shown, poll, settled)
+            oldest: Written | None = history[-1]
+            if history[-1].value != shown or history[-1].answered > settled:
+                oldest, successor = self._find(role, shown, poll, settled)
+                if successor:
+                    replaced.append(successor)
             if oldest is None:
-                strangers[role] = shown
                 continue
-            if role in strangers:
-                del strangers[role]
+            del strangers[role]
             if oldest.sent > -math.inf:
-                self._learn_from(oldest)
-                # A beat may share a batch with another write, and overtake it.
-                landed = oldest.sent if oldest.is_beat else oldest.answered
-                echo = max(echo, oldest.sent if math.isinf(landed) else landed)
-                if self.beats_lag or role != HEARTBEAT:
-                    most = min(most, max(0.0, poll.time - oldest.sent))
-            if successor:
-                replaced.append(successor)
-        self._echoed = max(self._echoed, echo)
-        return self._age(poll, floor, echo, most, replaced)
+                if not oldest.shown or oldest.missed_for > self.lag:
+                    self._learn_from(oldest)
+                if oldest.landed > echo:
+                    echo = oldest.landed
+                if oldest.sent > newest and (self.beats_lag or role != HEARTBEAT):
+                    newest = oldest.sent
+        if echo > self._echoed:
+            self._echoed = echo
+        return self._age(poll, floor, echo, max(0.0, poll.time - newest), replaced)
 
     def _learn_from(self, write: Written) -> None:
         """A write that was repeated may have been dropped, and its wait is then no lag."""
@@ -188,9 +188,11 @@ class Freshness:
     ) -> ReadAge:
         pv = poll.values.get("pv", math.nan)
         if pv != self._pv:
-            self._pv, self._pv_moved = pv, max(self._pv_moved, poll.asked)
+            self._pv = pv
+            if poll.asked > self._pv_moved:
+                self._pv_moved = poll.asked
         if not replaced and self._missed <= self._echoed:
-            return ReadAge(max(floor, echo), 0.0, most)
+            return ReadAge(echo if echo > floor else floor, 0.0, most)
         least, behind, unshown, overdue = 0.0, set(), {}, False
         for write in replaced:
             late = poll.asked - write.answered if write.acknowledged else 0.0

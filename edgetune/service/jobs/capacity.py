@@ -22,6 +22,7 @@ PER_SECOND = 1.5  # of a moving test: heartbeats, moves, the journal and forecas
 # Of one core. An event loop that shares its core with all else waits for it at every sample.
 OWN_CORE_SHARE, SHARED_CORE_SHARE = 0.5, 0.15
 LATE = 0.25  # of their period: polls that wait this long for the computer leave it no capacity
+BUSY = 0.1  # of the limit
 LINK_SHARE = 0.8
 # Of a moving test, where none share one: its heartbeat, and a move with a read on each side.
 REQUESTS_PER_SECOND = 1 / LONGEST_PERIOD + 1
@@ -61,14 +62,31 @@ def _loads(
     if (unit := candidate.resources.forecaster.typical_time) is None:
         yield Load(1, 0, "the forecast process cannot be started; the service's log says why")
     elif len(sampled) > 1:  # a test alone takes nothing from any other
-        yield _processor(unit * (PER_SAMPLE * rate + PER_SECOND * (len(tested) + 1)), sampled)
+        yield _processor(unit * _work(rate, len(tested) + 1), sampled)
         yield _link(candidate, tested)
+
+
+def is_busy(supervisors: Collection[LoopSupervisor]) -> bool:
+    """Whether jobs need so much of the processor that analyses should get only what is left."""
+    sampled = [each for each in supervisors if each.task]
+    unit = (sampled[0].resources.forecaster.typical_time or 0.0) if sampled else 0.0
+    rate = sum(1 / each.reader.stream.period for each in sampled)
+    return unit * _work(rate, sum(each.is_tested for each in sampled)) > BUSY * _processor_limit()
+
+
+def _work(rate: float, tests: int) -> float:
+    """Per second, in typical forecasts, for `rate` samples per second."""
+    return PER_SAMPLE * rate + PER_SECOND * tests
+
+
+def _processor_limit() -> float:
+    cores = _cores()
+    return OWN_CORE_SHARE if cores >= 2 else SHARED_CORE_SHARE * cores
 
 
 def _processor(needed: float, sampled: list[LoopSupervisor]) -> Load:
     """In cores."""
-    cores = _cores()
-    limit = OWN_CORE_SHARE if cores >= 2 else SHARED_CORE_SHARE * cores
+    limit = _processor_limit()
     late = max(connection.own_lateness for connection in {each.connection for each in sampled})
     cause = "running tests are already being sampled late"
     if needed > limit:

@@ -1,0 +1,136 @@
+"""The writes that wait for one link.
+
+Invariants:
+
+- A write is sent once or not at all: never after its deadline, or once its caller has cancelled it.
+- Every write gets a receipt, whatever the link's library raises.
+- Routine writes, such as heartbeats, let the others go first, but neither kind can starve.
+"""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import structlog
+
+from edgetune.plc.links.link import Capabilities, Link, Outcome, Receipt, Tag
+from edgetune.service.runtime.tasks import Tasks, now
+
+log = structlog.get_logger()
+
+# A saturated link must sample late before it lets a heartbeat lapse, which would end the test.
+OVERDUE = 0.25  # seconds that a routine write has waited, and the most that a read then yields
+CATCH_UP = 3  # routine writes for each of the others, while they are overdue
+_SMOOTHING = 0.05  # of the average request time, per request
+_FAILED = Receipt(Outcome.UNKNOWN, "the link failed")
+
+
+class _QueuedWrite(NamedTuple):
+    tag: Tag
+    value: float
+    queued: float
+    deadline: float
+    receipt: "asyncio.Future[Receipt]"
+
+    def answer(self, receipt: Receipt) -> None:
+        if not self.receipt.done():
+            self.receipt.set_result(receipt)
+
+
+class WriteQueue:
+    def __init__(
+        self,
+        name: str,
+        link: Link,
+        capabilities: Capabilities,
+        tasks: Tasks,
+        fault: Callable[[], str | None],
+    ) -> None:
+        """`fault` says why the link is down, if it is."""
+        self.request_time = 0.0  # seconds, on average
+        self._name, self._link, self._tasks, self._fault = name, link, tasks, fault
+        self._batched = capabilities.batched_writes
+        self._urgent: deque[_QueuedWrite] = deque()
+        self._routine: deque[_QueuedWrite] = deque()
+        self._sender: asyncio.Task[None] | None = None
+        self._sending = asyncio.Lock()
+        self._caught_up = asyncio.Event()
+
+    def put(
+        self, tag: Tag, value: float, deadline: float, *, routine: bool
+    ) -> "asyncio.Future[Receipt]":
+        """Writes that are asked for together share a request, if the link can do that."""
+        loop = asyncio.get_running_loop()
+        write = _QueuedWrite(tag, value, loop.time(), deadline, loop.create_future())
+        (self._routine if routine else self._urgent).append(write)
+        if self._sender is None or self._sender.done():
+            self._sender = self._tasks.keep_running(self._send_all)
+        return write.receipt
+
+    async def drain(self) -> None:
+        """Wait until the writes that the link already has are answered."""
+        async with self._sending:
+            pass
+
+    async def catch_up(self) -> None:
+        """Call it before a read, which then waits a while for overdue routine writes."""
+        if self._is_overdue():
+            self._caught_up.clear()
+            with suppress(TimeoutError):
+                async with asyncio.timeout(OVERDUE):
+                    await self._caught_up.wait()
+
+    def note_request(self, seconds: float) -> None:
+        old = self.request_time or seconds
+        self.request_time = old + _SMOOTHING * (min(seconds, 10 * old) - old)  # a stall is no trend
+
+    def _is_overdue(self) -> bool:
+        waiting = self._routine
+        return not self._batched and bool(waiting) and now() - waiting[0].queued > OVERDUE
+
+    async def _send_all(self) -> None:
+        while self._urgent or self._routine:
+            await self._send(self._urgent)
+            for _ in range(CATCH_UP if self._is_overdue() else 1):
+                await self._send(self._routine)
+            if not self._routine:
+                self._caught_up.set()
+
+    async def _send(self, queue: deque[_QueuedWrite]) -> None:
+        """One request's worth of the queue."""
+        if not queue:
+            return
+        async with self._sending:
+            writes = due = [queue.popleft() for _ in range(len(queue) if self._batched else 1)]
+            try:
+                while due := self._still_due(due):
+                    await self._deliver(due)
+            except Exception:  # a library's surprise must not strand the writes behind these
+                log.exception("a write failed unexpectedly", plc=self._name)
+            finally:
+                for write in writes:
+                    write.answer(_FAILED)
+
+    def _still_due(self, writes: list[_QueuedWrite]) -> list[_QueuedWrite]:
+        """Refuses those that may no longer be sent, and returns those without a receipt."""
+        fault, time = self._fault(), now()
+        for write in writes:
+            if fault or write.deadline < time:
+                write.answer(Receipt(Outcome.REFUSED, fault or "it was not sent in time"))
+        return [write for write in writes if not write.receipt.done()]
+
+    async def _deliver(self, writes: list[_QueuedWrite]) -> None:
+        """The link is given the earliest deadline, so that no write is sent late.
+
+        A write that was held back only by another's deadline gets no receipt, and goes next.
+        """
+        deadline, began = min([write.deadline for write in writes]), now()
+        receipts = await self._link.write([(write.tag, write.value) for write in writes], deadline)
+        passed = (ended := now()) > deadline
+        if len(writes) == 1:
+            self.note_request(ended - began)
+        for write, receipt in zip(writes, receipts, strict=True):
+            if not (passed and receipt.unsent and write.deadline > deadline):
+                write.answer(receipt)
