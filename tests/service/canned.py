@@ -71,7 +71,7 @@ async def propose_untested(service, loop_id, who="ann"):
     await supervisor.reader.connection.connected()
     basis = snapshot_of(supervisor.loop, await supervisor.reader.read())
     job = await service.store.add(new_job(loop_id, supervisor.loop.site, None, wishes, who))
-    job = service.store.transition(job, Event.RECORDED, basis=basis)
     block, record = TargetBlock.of(supervisor.loop, basis), Record(*[np.arange(2.0)] * 3)
     result = await service.registry.proposer.analyse(job, record, block, wishes)
+    job = service.store.transition(job, Event.RECORDED, basis=basis)
     return service.registry.proposer.publish(job, result, block, wishes, who)

@@ -33,7 +33,7 @@ def worker(monkeypatch):
 
 
 @virtual
-async def test_an_unused_upload_lapses_and_its_worker_rests(tmp_path, worker):
+async def test_an_unused_upload_expires_and_its_worker_rests(tmp_path, worker):
     (tmp_path / "uploads").mkdir()
     (tmp_path / "uploads" / "from-a-crash.upload").touch()
     async with Site(tmp_path, {"sample_time": 10.0}).running() as bench:
@@ -44,7 +44,7 @@ async def test_an_unused_upload_lapses_and_its_worker_rests(tmp_path, worker):
         assert [path.stem for path in (tmp_path / "uploads").iterdir()] == [upload.id]
         await asyncio.sleep(uploads.LIFETIME)
         assert not list((tmp_path / "uploads").iterdir())
-        with pytest.raises(NotFound, match="lapsed"):
+        with pytest.raises(NotFound, match="expired"):
             await bench.service.uploads.preview(upload.id, Selection())
 
 

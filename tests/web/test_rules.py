@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import httpx
 import pytest
 from fastapi import FastAPI
@@ -11,7 +13,7 @@ LAG = {"kind": "fopdt", "gain": 2, "tau": 20, "delay": 5}
 async def client(tmp_path):
     app = FastAPI()
     app.include_router(router)
-    app.state.rule_dirs = (tmp_path,)
+    app.state.service = SimpleNamespace(rule_dirs=lambda: (tmp_path,))
     async with httpx.AsyncClient(
         transport=httpx.ASGITransport(app), base_url="http://test"
     ) as http:

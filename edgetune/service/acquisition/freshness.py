@@ -146,9 +146,13 @@ class Freshness:
                     echo = oldest.landed
                 if oldest.sent > newest and (self.beats_lag or role != HEARTBEAT):
                     newest = oldest.sent
-        if echo > self._echoed:
-            self._echoed = echo
+        self._echoed = max(self._echoed, echo)
+        self._note_pv(poll)
         return self._age(poll, floor, echo, max(0.0, poll.time - newest), replaced)
+
+    def _note_pv(self, poll: Poll) -> None:
+        if (pv := poll.values.get("pv", math.nan)) != self._pv:
+            self._pv, self._pv_moved = pv, max(self._pv_moved, poll.asked)
 
     def _learn_from(self, write: Written) -> None:
         """A write that was repeated may have been dropped, and its wait is then no lag."""
@@ -186,11 +190,6 @@ class Freshness:
     def _age(
         self, poll: Poll, floor: float, echo: float, most: float, replaced: list[Written]
     ) -> ReadAge:
-        pv = poll.values.get("pv", math.nan)
-        if pv != self._pv:
-            self._pv = pv
-            if poll.asked > self._pv_moved:
-                self._pv_moved = poll.asked
         if not replaced and self._missed <= self._echoed:
             return ReadAge(echo if echo > floor else floor, 0.0, most)
         least, behind, unshown, overdue = 0.0, set(), {}, False
