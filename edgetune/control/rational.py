@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import dropwhile, zip_longest
+from operator import not_
 
 import numpy as np
 
@@ -14,6 +16,9 @@ Polynomial = tuple[float, ...]  # descending powers of s
 def product(*factors: Polynomial) -> Polynomial:
     result: Polynomial = (1.0,)
     for factor in factors:
+        if len(result) == 1:
+            result = tuple([result[0] * term for term in factor])
+            continue
         terms = [0.0] * (len(result) + len(factor) - 1)
         for i, a in enumerate(result):
             for j, b in enumerate(factor):
@@ -29,7 +34,7 @@ def total(first: Polynomial, second: Polynomial) -> Polynomial:
 
 def trimmed(coefficients: Iterable[float]) -> Polynomial:
     """Without leading zeros, so that the length gives the degree."""
-    return tuple(dropwhile(lambda c: c == 0, coefficients)) or (0.0,)
+    return tuple(dropwhile(not_, coefficients)) or (0.0,)
 
 
 def angle(roots: Complexes, omega: Floats) -> Floats:
@@ -41,11 +46,34 @@ def angle(roots: Complexes, omega: Floats) -> Floats:
     return np.asarray(np.where(roots.real > 0, np.pi - turn, turn).sum(axis=1))
 
 
+def value_at(polynomial: Floats, points: Complexes) -> Complexes:
+    """Horner's scheme, as np.polyval but in place."""
+    first, *others = polynomial.tolist()
+    value = np.full(points.shape, first, dtype=np.complex128)
+    for term in others:
+        value *= points
+        value += term
+    return value
+
+
+def from_roots(roots: Iterable[complex]) -> Floats:
+    """The monic polynomial with these roots, which are real or in conjugate pairs."""
+    terms: list[complex] = [1.0]
+    for root in roots:
+        terms = [a - root * b for a, b in zip([*terms, 0.0], [0.0, *terms], strict=True)]
+    return np.array([term.real for term in terms])
+
+
 def roots_of(polynomial: Polynomial) -> Complexes:
-    return np.asarray(np.roots(polynomial), dtype=np.complex128)
+    return np.array(_roots(tuple(polynomial)), dtype=np.complex128)
 
 
-@dataclass(frozen=True)
+@lru_cache(maxsize=64)  # an analysis asks for those of the same few models many times
+def _roots(polynomial: Polynomial) -> tuple[complex, ...]:
+    return tuple(np.roots(polynomial).tolist())
+
+
+@dataclass(frozen=True, slots=True)
 class Rational:
     """num(s)/den(s). Arithmetic cancels common powers of s, and no other factor."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from edgetune.control.frequency import Loops, gains_of
 from edgetune.control.model import Floats, Model
 from edgetune.control.pid import Pid, Target
-from edgetune.control.sampled import SampledPlant
+from edgetune.control.sampled import SampledPlant, sampled
 
 MOST_STEPS = 20_000  # a longer run takes several scans at a time
 MOST_POINTS = 2_000
@@ -63,7 +63,7 @@ def _respond(
     step = target.scan_time * math.ceil(span / target.scan_time / MOST_STEPS)
     # A longer step holds the output longer, which the delay gives back.
     shortened = replace(model, delay=max(0.0, model.delay - (step - target.scan_time) / 2))
-    plant = SampledPlant(shortened, step)
+    plant = sampled(shortened, step)
     pv, op = _run(plant, pid, target, round(span / step) + 1, setpoint, load)
     end = len(pv) if duration else _settled_by(pv)
     kept = np.unique(np.linspace(0, end - 1, min(end, MOST_POINTS)).round().astype(int))
@@ -73,22 +73,44 @@ def _respond(
 def _run(
     plant: SampledPlant, pid: Pid, target: Target, count: int, setpoint: float, load: float
 ) -> tuple[Floats, Floats]:
-    pv, op = np.zeros(count), np.zeros(count)
-    state = np.zeros(len(plant.c))
-    integral = derivative = seen_before = before = 0.0
+    """The PV and the output at each of `count` steps from rest."""
+    scan = _one_scan(plant, pid, target, setpoint, load)
+    state = np.zeros(len(scan))
+    state[-1] = 1.0
+    pv: list[float] = []
+    op: list[float] = []
     for k in range(count):
-        pv[k] = measured = float(plant.c @ state) + plant.d * before
-        seen = target.d_weight * setpoint - measured
-        integral += plant.step * (setpoint - measured) / pid.ti
-        derivative = (pid.tf * derivative + pid.td * (seen - seen_before)) / (pid.tf + plant.step)
-        op[k] = pid.kc * (target.p_weight * setpoint - measured + integral + derivative)
+        if 0 < plant.lag <= k:
+            state[0] = op[k - plant.lag] + load
+        state = scan.dot(state)
+        op.append(state.item(1))
+        pv.append(measured := state.item(2))
         if abs(measured) > RUNAWAY:
-            pv[k:], op[k:] = math.copysign(RUNAWAY, measured), op[k]
+            pv[k:] = [math.copysign(RUNAWAY, measured)] * (count - k)
+            op[k:] = op[k:] * (count - k)
             break
-        now = op[k - plant.lag] + load if k >= plant.lag else 0.0
-        state = plant.a @ state + plant.b_now * now + plant.b_before * before
-        seen_before, before = seen, now
-    return pv, op
+    return np.array(pv), np.array(op)
+
+
+def _one_scan(
+    plant: SampledPlant, pid: Pid, target: Target, setpoint: float, load: float
+) -> Floats:
+    """The matrix that advances the closed loop by one step.
+
+    Its vector is the plant's delayed input, which the caller sets; the output; the PV; the states
+    of controller and plant; and a constant 1. Each signal below is a row of weights on that vector.
+    """
+    signals = np.eye(len(plant.c) + 8)
+    delayed, _, _, integral, derivative, seen_before, before = signals[:7]
+    state, one = signals[7:-1], signals[-1]
+    pv = plant.c @ state + plant.d * before
+    seen = target.d_weight * setpoint * one - pv
+    integral = integral + plant.step * (setpoint * one - pv) / pid.ti
+    derivative = (pid.tf * derivative + pid.td * (seen - seen_before)) / (pid.tf + plant.step)
+    op = pid.kc * (target.p_weight * setpoint * one - pv + integral + derivative)
+    now = delayed if plant.lag else op + load * one
+    state = plant.a @ state + np.outer(plant.b_now, now) + np.outer(plant.b_before, before)
+    return np.vstack([0 * one, op, pv, integral, derivative, seen, now, state, one])
 
 
 def _settled_by(pv: Floats) -> int:

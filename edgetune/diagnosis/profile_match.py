@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy  # loads scipy.signal on first use, which spares the service a second at its start
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import lsq_linear
 
+from edgetune.control.filters import low_pass
 from edgetune.control.model import Floats
 from edgetune.control.pid import Pid, Target
 from edgetune.control.record import Record
@@ -150,10 +150,7 @@ class _Trace:
         return np.interp(self.time - lag, self.time, signal)
 
     def filtered(self, signal: Floats, lag: float) -> Floats:
-        share = self.step / (lag + self.step)
-        return np.asarray(
-            signal[0] + scipy.signal.lfilter([share], [1, share - 1], signal - signal[0])
-        )
+        return np.asarray(signal[0] + low_pass(signal - signal[0], self.step / (lag + self.step)))
 
     def rate(self, signal: Floats, lag: float) -> Floats:
         return np.diff(self.filtered(signal, lag), prepend=signal[0]) / self.step

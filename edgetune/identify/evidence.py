@@ -8,8 +8,8 @@ copy of the noise. So the PV is predicted from its own past, and the model must 
 import math
 
 import numpy as np
-import scipy  # loads scipy.signal on first use, which spares the service a second at its start
 
+from edgetune.control.filters import low_pass
 from edgetune.control.model import Floats
 from edgetune.control.record import Record
 from edgetune.control.signals import Mask, quantum
@@ -113,7 +113,7 @@ def _past(values: Floats) -> list[Floats]:
     lagged = _lagged(values)
     memories = 3.0 ** np.arange(1, math.log(len(values) / 3, 3))
     moved = lagged[0] - values[0]
-    return lagged + [scipy.signal.lfilter([1 / m], [1, 1 / m - 1], moved) for m in memories]
+    return lagged + [low_pass(moved, 1 / m) for m in memories]
 
 
 def _residual(values: Floats, terms: list[Floats], rows: np.typing.NDArray[np.intp]) -> Floats:

@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy  # loads scipy.signal on first use, which spares the service a second at its start
 
 from edgetune.control.margins import ultimate
 from edgetune.control.model import Floats, Model
 from edgetune.control.record import Record
+from edgetune.control.sampled import undelayed_response
 from edgetune.identify.classic import ClassicModel, classic_models
 from edgetune.identify.identification import Identification
 from edgetune.identify.methods import Method
@@ -94,8 +94,7 @@ def _follow(record: Record, model: Model) -> Floats:
     tick = max(sample_time(record), np.ptp(record.time) / (4 * len(record.time)))  # across gaps
     grid = np.arange(record.time[0], record.time[-1] + tick, tick)
     held = np.searchsorted(record.time, grid + tick / 2) - 1
-    num, den, _ = scipy.signal.cont2discrete((np.array(model.num), np.array(model.den)), tick)
-    response = scipy.signal.lfilter(np.ravel(num), den, record.op[held] - record.op[0])
+    response = undelayed_response(model, tick, record.op[held] - record.op[0])
     moved = np.interp(record.time + record.op_lead - model.delay, grid, response)
     return np.asarray(moved + np.mean(record.pv - moved))
 

@@ -14,7 +14,8 @@ from edgetune.control.signals import Mask
 from edgetune.identify import symptoms, uncertainty
 from edgetune.identify.describing_function import describing_function
 from edgetune.identify.evidence import only_feedback, responds
-from edgetune.identify.fit import Fit, Hypothesis, Problem
+from edgetune.identify.fit import Fit, Hypothesis
+from edgetune.identify.least_squares import Problem
 from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.reduction import condense
 from edgetune.identify.search import Search

@@ -1,4 +1,11 @@
-"""Choose a structure, and the nuisances to allow for, by an information criterion."""
+"""Choose a structure, and the nuisances to allow for, by an information criterion.
+
+Invariants:
+- A fit's score is its deviance / inflation + its penalty. Lower is better.
+- One fit is kept for each hypothesis and sign of gain, and only a better one replaces it.
+- Only a fit that may matter is converged fully. One far behind the best stops early.
+- Work is counted and never timed, so a record always gives the same answer.
+"""
 
 import math
 from collections.abc import Iterable
@@ -7,7 +14,8 @@ import numpy as np
 
 from edgetune.identify import dynamics as d
 from edgetune.identify.dynamics import Structure, Values
-from edgetune.identify.fit import FLOOR, Fit, Hypothesis, Problem
+from edgetune.identify.fit import Fit, Hypothesis
+from edgetune.identify.least_squares import FLOOR, Problem
 from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.series import Series
 from edgetune.identify.starts import at_every_time, derived, scan, under_load, with_nuisance
@@ -58,6 +66,7 @@ class Search:
         self._all_structures_tried: set[frozenset[Nuisance]] = set()
         self._varied: set[Hypothesis] = set()
         self._effort = 0.0
+        self._prunes = True  # whether a fit that is far behind the best is left unfinished
         self.inflation = 1.0
 
     def score(self, fit: Fit) -> float:
@@ -74,10 +83,7 @@ class Search:
         return self.ranked()[0]
 
     def run(self, effort: float) -> None:
-        """Alternate between all structures under the best nuisances, and the reverse.
-
-        The work is counted rather than timed, so that a record always gives the same answer.
-        """
+        """Alternate between all structures under the best nuisances, and the reverse."""
         self._try_all_structures(frozenset(), {})
         if self.inflation > PATTERNED:
             self._restart_with_load()
@@ -107,11 +113,13 @@ class Search:
     def simplest_fit(self, sign: int) -> Fit | None:
         """The best fit that allows for nothing but a start away from rest."""
         settling = frozenset({Nuisance.SETTLING})
+        self._prunes = False  # such fits are wanted however far behind they are
         if settling not in self._all_structures_tried:
             self._try_all_structures(settling, {})
         plain = [f for f in self.ranked() if f.hypothesis.nuisances <= settling and f.sign == sign]
         weight = min(1.0, PLAIN_SAMPLES / len(self.series.pv))
-        return min(plain, key=lambda f: weight * f.deviance + f.penalty, default=None)
+        fit = min(plain, key=lambda f: weight * f.deviance + f.penalty, default=None)
+        return fit and Problem(self.series, fit.hypothesis).descend(fit, PROBE_STEPS, 0.1)[0]
 
     def _contenders(self) -> list[Fit]:
         """The best fits, and a plainer one if the best may pass a nuisance off as dynamics."""
@@ -165,19 +173,23 @@ class Search:
         if structures == [d.SECOND] and fit.values["rate"] * len(self.series) < LONG_LAG:
             structures.append(d.INTEGRATOR_LAG)
         for structure in structures:
-            self._try(Hypothesis(structure, nuisances), at_every_time(fit), patience=2)
+            self._try(Hypothesis(structure, nuisances), at_every_time(fit), 2 * PROBE_STEPS)
         self._update_inflation()
 
-    def _try(self, hypothesis: Hypothesis, starts: Iterable[Values], patience: int = 1) -> Fit:
+    def _try(
+        self, hypothesis: Hypothesis, starts: Iterable[Values], probe_steps: int = PROBE_STEPS
+    ) -> Fit:
+        """Take a few steps from each start, and go on from the best while it can still contend."""
         problem = Problem(self.series, hypothesis)
-        enough = 0.1 * self.inflation
-        probes = [problem.refine(start, patience * PROBE_STEPS, enough) for start in starts]
-        for probe in probes:
+        enough, goal = 0.1 * self.inflation, self._goal(hypothesis)
+        probes = [problem.descend(problem.evaluate(s), probe_steps, enough, goal) for s in starts]
+        for probe, _ in probes:
             self._keep(probe)
-        fit = min(probes, key=self.score)
+        fit, converged = min(probes, key=lambda probe: self.score(probe[0]))
         leader = min(map(self.score, self._fits.values()))
-        while True:
-            further = problem.refine(fit.values, PROBE_STEPS, enough)
+        # A fit that seems to have converged may only have stalled, so a contender starts afresh.
+        while not converged or self.score(fit) < leader + CONTENDING:
+            further, converged = problem.descend(problem.regrouped(fit), PROBE_STEPS, enough, goal)
             gain, fit = self.score(fit) - self.score(further), further
             # Stop at the minimum, or where this pace would never catch up.
             if gain < 0.3 or self.score(fit) - 4 * gain > leader + CONTENDING:
@@ -185,6 +197,14 @@ class Search:
         self._keep(fit)
         self._effort += problem.effort
         return fit
+
+    def _goal(self, hypothesis: Hypothesis) -> float:
+        """The deviance below which such a fit would contend with the best, or be as close."""
+        if not (self._fits and self._prunes):
+            return math.inf
+        best = min(self._fits.values(), key=self.score)
+        allowance = max(CLOSE, best.penalty + CONTENDING - hypothesis.penalty)
+        return best.deviance + allowance * self.inflation
 
     def _keep(self, fit: Fit) -> None:
         if fit.is_confounded:

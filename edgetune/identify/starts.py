@@ -1,18 +1,22 @@
 """Where fits begin: exhaustive scans for what has many minima, and one model made from another."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft
 
-from edgetune.control.model import Floats
+from edgetune.control.frequency import blocks
+from edgetune.control.model import Complexes, Floats
 from edgetune.identify import dynamics as d
 from edgetune.identify.dynamics import Structure, Values
-from edgetune.identify.fit import Fit, Problem, regress
+from edgetune.identify.fit import Fit
+from edgetune.identify.least_squares import Problem, regress, solve_normal
 from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.series import Series
 
+LONGEST_DELAY = 0.6  # that is scanned, as a share of the series
 LOAD_TIMES = 120  # that are scanned
 LOAD_STARTS = 12  # that are refined
 STICTION_BANDS = np.geomspace(0.02, 0.45, 14)
@@ -20,6 +24,7 @@ STICTION_ZOOM = np.linspace(0.8, 1.2, 41).tolist()
 BACKLASH_WIDTHS = (0.01, 0.05, 0.15)
 
 
+@lru_cache(maxsize=1)  # a rough fit and the search after it often have the same series
 def scan(series: Series, sign: int | None) -> dict[Structure, list[Values]]:
     """Try a ladder of lags at every whole delay, and keep the best of each structure."""
     count = len(series)
@@ -34,8 +39,10 @@ def scan(series: Series, sign: int | None) -> dict[Structure, list[Values]]:
         d.UNSTABLE: [{"rate": rate} for rate in np.geomspace(2 / count, 0.2, 6).tolist()],
     }
     starts: dict[Structure, list[Values]] = {}
+    delays = _DelayScan(series)
     for structure, options in shapes.items():
-        merits = np.array([_merit_by_delay(series, structure.dynamics(v)) for v in options])
+        plants = [structure.dynamics(values) for values in options]
+        merits = np.vstack([delays.merits(plants[rows]) for rows in blocks(len(plants), count)])
         picks = {int(np.argmax(np.abs(merits)))}
         # The other sign is the rival explanation of an oscillation, half a period later.
         if structure is d.FIRST:
@@ -47,21 +54,48 @@ def scan(series: Series, sign: int | None) -> dict[Structure, list[Values]]:
     return starts
 
 
-def _merit_by_delay(series: Series, dynamics: d.Dynamics) -> Floats:
-    """The PV's variance explained at each delay beyond a trend, signed as the gain."""
-    count, seen = len(series), series.seen
-    own = dynamics.runaway(count) if dynamics.growth else dynamics.free_motions(count)[0]
-    trend = np.linalg.qr(np.column_stack([np.ones(len(seen)), seen, own[seen]]))[0].T
-    rows = np.zeros((5, count))
-    rows[:3, seen] = trend
-    rows[3, seen] = series.pv - (trend @ series.pv) @ trend
-    rows[4, seen] = 1.0
-    response = dynamics.respond(series.op, 0.0)
-    size = next_fast_len(2 * count, real=True)
-    kernels = rfft(np.array([response, response**2]), size).conj()
-    sums = irfft(rfft(rows, size) * kernels[[0, 0, 0, 0, 1]], size)[:, : int(0.6 * count)]
-    left = np.maximum(sums[4] - (sums[:3] ** 2).sum(axis=0), 1e-9 * sums[4, 0] + 1e-200)
-    return np.asarray(sums[3] * np.abs(sums[3]) / left)
+class _DelayScan:
+    """Correlates responses with a series at every delay, by FFT."""
+
+    def __init__(self, series: Series) -> None:
+        self._series, seen = series, series.seen
+        self._delays = int(LONGEST_DELAY * len(series))
+        self._size = next_fast_len(len(series) + self._delays, real=True)
+        self._trend = np.linalg.qr(np.column_stack([np.ones(len(seen)), seen]))[0].T
+        self._pv = series.pv - (self._trend @ series.pv) @ self._trend
+        self._spectra = self._spectrum(np.array([*self._trend, self._pv, np.ones(len(seen))]))
+
+    def merits(self, plants: list[d.Dynamics]) -> Floats:
+        """The PV's variance that each plant explains at each delay, signed as the gain.
+
+        What an offset, a drift and the plant's slowest mode explain does not count.
+        """
+        series, count = self._series, len(self._series)
+        modes = np.array(
+            [p.runaway(count) if p.growth else next(p.free_motions(count)) for p in plants]
+        ).take(series.seen, axis=1)
+        for _ in range(2):  # the second pass removes the rounding errors of the first
+            modes -= (modes @ self._trend.T) @ self._trend
+            modes /= np.sqrt(np.vecdot(modes, modes))[:, None] + 1e-200
+        responses = np.array([plant.respond(series.op, 0.0) for plant in plants])
+        kernels = rfft(responses, self._size).conj()
+        offset, drift, pv, mode = (
+            self._correlation(spectrum * kernels)
+            for spectrum in (*self._spectra[:3], self._spectrum(modes))
+        )
+        power = self._correlation(self._spectra[3] * rfft(responses**2, self._size).conj())
+        pv = pv - (modes @ self._pv)[:, None] * mode
+        left = np.maximum(power - offset**2 - drift**2 - mode**2, 1e-9 * power[:, :1] + 1e-200)
+        return np.asarray(pv * np.abs(pv) / left)
+
+    def _spectrum(self, rows: Floats) -> Complexes:
+        """Of rows that have a value for each PV sample, with zeros in the gaps."""
+        filled = np.zeros((len(rows), self._size))
+        filled[:, self._series.seen] = rows
+        return np.asarray(rfft(filled))
+
+    def _correlation(self, spectra: Complexes) -> Floats:
+        return np.asarray(irfft(spectra, self._size)[:, : self._delays])
 
 
 def derived(structure: Structure, fits: Mapping[Structure, Fit]) -> Iterator[Values]:
@@ -137,8 +171,9 @@ def with_nuisance(fit: Fit, nuisance: Nuisance) -> Values:
     if len(starts) == 1:
         return starts[0]
     problem = Problem(fit.series, fit.hypothesis.toggled(nuisance))
-    best = min(starts, key=lambda start: problem.evaluate(start).variance)
-    if nuisance is Nuisance.STICTION and problem.evaluate(best).variance < 0.9 * fit.variance:
+    variances = [problem.evaluate(start).variance for start in starts]
+    best = starts[variances.index(min(variances))]
+    if nuisance is Nuisance.STICTION and min(variances) < 0.9 * fit.variance:
         # Each band has its own set of jumps, and only the right set fits well.
         closer = problem.refine(best, steps=3).values
         starts = [{**closer, "stiction": share * best["stiction"]} for share in STICTION_ZOOM]
@@ -152,11 +187,17 @@ def _likeliest_load_time(fit: Fit) -> float:
     count = len(series)
     step = fit.dynamics.respond(np.r_[np.zeros(count), np.ones(count)], 0.0)
     times = np.unique(np.linspace(1, count - 4, LOAD_TIMES).astype(int))
-    loads = sliding_window_view(step, count)[count - times][:, series.seen]
-    loads = problem.whitened(loads, fit.values)
-    others = np.vstack(
-        [problem.whitened(fit.curves[:, series.seen], fit.values), problem.jacobian(fit)]
-    )
-    loads = loads - regress(others, loads) @ others
-    explained = (loads @ fit.innovations) ** 2 / ((loads**2).sum(axis=1) + 1e-200)
+    # Only the part of a load that the other parameters cannot imitate counts.
+    others = np.vstack([fit.basis, problem.jacobian(fit)])
+    error = fit.innovations - regress(others, fit.innovations) @ others
+    windows, powers, products = sliding_window_view(step, count), [], []
+    targets = np.vstack([others, error]).T
+    for rows in blocks(len(times), count):
+        loads = problem.at_samples(windows[count - times[rows]])
+        loads = problem.whitened(loads, fit.values, fit.dynamics)
+        powers.append(np.vecdot(loads, loads))
+        products.append(loads @ targets)
+    power, product = np.concatenate(powers), np.concatenate(products)
+    left = power - np.vecdot(solve_normal(others, product[:, :-1]), product[:, :-1])
+    explained = product[:, -1] ** 2 / (np.maximum(left, 1e-10 * power) + 1e-200)
     return float(times[np.argmax(explained)]) + 0.3

@@ -156,9 +156,11 @@ def _edges(op: Floats) -> list[int]:
 def _noise_once_level(time: Floats, pv: Floats, change: float) -> float:
     if len(time) < 3:
         raise NotAStep("there are too few samples at the end of the step")
-    line = np.polyfit(time, pv, 1)
-    noise = float(np.std(pv - np.polyval(line, time)))
-    drift = abs(line[0]) * (time[-1] - time[0])
+    elapsed, moved = time - time.mean(), pv - pv.mean()
+    slope = (elapsed @ moved) / (elapsed @ elapsed)
+    error = moved - slope * elapsed
+    noise = math.sqrt(error @ error / len(error))
+    drift = abs(slope) * (time[-1] - time[0])
     if drift > _LEVEL * abs(change) + 3 * noise * math.sqrt(12 / len(time)):
         raise NotAStep("the PV had not settled when the step ended")
     if abs(change) <= 10 * noise:

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy  # loads scipy.signal on first use, which spares the service a second at its start
 
-from edgetune.control.margins import ultimate
+from edgetune.control.filters import all_pole
+from edgetune.control.margins import sampled_ultimates, ultimate
 from edgetune.control.model import Model
+from edgetune.control.rational import roots_of
 from edgetune.control.sampled import static_gain
-from edgetune.identify.fit import Fit, Problem
+from edgetune.identify.fit import Fit
+from edgetune.identify.least_squares import Problem
 from edgetune.identify.search import inflation
 
 RIVALRY = 6.0  # a hypothesis that scores within this of the best is plausible
@@ -35,7 +37,7 @@ def resampled(rivals: Sequence[tuple[Fit, float]], count: int) -> list[Model]:
         spare = max(1, len(series.pv) - len(fit.values) - len(fit.weights))
         deviation = math.sqrt(inflation(fit) * float(fit.innovations @ fit.innovations) / spare)
         white = deviation * random.standard_normal(len(series.pv))
-        noise = scipy.signal.lfilter([1.0], [1.0, -fit.values.get("colour", 0.0)], white)
+        noise = all_pole([1.0, -fit.values.get("colour", 0.0)], white)
         rest = random.standard_normal() * series.rest_error
         for side in (1, -1):
             pv, op = fit.curve[series.seen] + side * noise, series.op + side * rest
@@ -71,12 +73,12 @@ def either_side(fit: Fit) -> list[Model]:
 
 def time_constant(model: Model) -> float:
     """That of the slowest pole; infinite for an integrator."""
-    slowest = float(np.abs(np.roots(model.den)).min())
+    slowest = float(np.abs(roots_of(model.den)).min())
     return 1 / slowest if slowest else math.inf
 
 
 def intervals(models: Sequence[Model], sample_time: float) -> dict[str, tuple[float, float]]:
-    points = [point for model in models if (point := ultimate(model, sample_time))]
+    points = [point for point in sampled_ultimates(models, sample_time) if point]
     figures = {
         "gain": [static_gain(model) for model in models],
         "time_constant": [time_constant(model) for model in models],

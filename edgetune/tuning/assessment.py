@@ -12,7 +12,7 @@ from edgetune.control.model import Complexes, Floats
 from edgetune.control.pid import Pid, Target
 from edgetune.control.responses import horizons
 from edgetune.identify.identification import Identification
-from edgetune.tuning.transients import Transients
+from edgetune.tuning.transients import Transients, window_scans
 
 
 @dataclass(frozen=True)
@@ -47,14 +47,22 @@ class Evaluator:
         colour = math.exp(-target.scan_time / memory) if memory else 0.0
         shape = self.bandwidths / np.abs(1 - colour * np.exp(-1j * omega * target.scan_time)) ** 2
         self._noise_power = identification.noise**2 * shape / shape.sum()
+        self._transients: dict[int, Transients] = {}  # by their length in scans
 
     def op_noise(self, controllers: Complexes, loop: Complexes) -> Floats:
-        return np.asarray(np.sqrt(np.abs(controllers / (1 + loop)) ** 2 @ self._noise_power))
+        """The standard deviation of each controller's output, from the PV's noise."""
+        gain = np.abs(controllers) / np.abs(1 + loop)
+        return np.asarray(np.sqrt(gain**2 @ self._noise_power))
 
     def transients(self, gains: Floats) -> Transients:
         """Long enough for the slowest of these controllers."""
         horizon = horizons(self.loops, gains, self.model.delay).max()
-        return Transients(self.model, self.target, float(horizon))
+        return self._transients_of(window_scans(horizon, self.target.scan_time))
+
+    def _transients_of(self, scans: int) -> Transients:
+        if scans not in self._transients:
+            self._transients[scans] = Transients(self.model, self.target, scans)
+        return self._transients[scans]
 
     def figures(self, pids: Sequence[Pid]) -> list[Figures]:
         gains = gains_of(pids)
@@ -64,25 +72,21 @@ class Evaluator:
         peaks[stable] = self.loops.peaks(gains[stable])
         acting = stable & (gains[:, 0] != 0)
         timed = np.full((len(gains), 5), np.inf)
-        timed[acting] = self._timed(gains[acting])
+        timed[acting] = self._time_figures(gains[acting])
         return [
-            Figures(margin, (float(peak.min()), float(peak.max())), *map(float, row))
-            for margin, peak, row in zip(margins, peaks, timed, strict=True)
+            Figures(margin, (min(peak), max(peak)), *row)
+            for margin, peak, row in zip(margins, peaks.tolist(), timed.tolist(), strict=True)
         ]
 
-    def _timed(self, gains: Floats) -> Floats:
+    def _time_figures(self, gains: Floats) -> Floats:
         """Columns: load IAE, setpoint IAE, overshoot, settling time, output noise."""
         table = np.empty((len(gains), 5))
         controllers = self.loops.controllers(gains)
         table[:, 4] = self.op_noise(controllers, self.loops.loop(controllers))
-        scans = horizons(self.loops, gains, self.model.delay) / self.target.scan_time
-        octaves = np.ceil(np.log2(scans))
-        for octave in np.unique(octaves):
-            rows = octaves == octave
-            transients = self.transients(gains[rows])
-            tracking = transients.tracking(gains[rows])
-            table[rows, 0] = transients.load_iae(gains[rows])
-            table[rows, 1] = tracking.iae
-            table[rows, 2] = np.maximum(tracking.overshoot, 0)
-            table[rows, 3] = tracking.settling_time
+        times = horizons(self.loops, gains, self.model.delay).tolist()
+        lengths = np.array([window_scans(time, self.target.scan_time) for time in times])
+        for scans in set(lengths.tolist()):
+            rows = lengths == scans
+            table[rows, :4] = np.transpose(self._transients_of(scans).figures(gains[rows]))
+        table[:, 2] = np.maximum(table[:, 2], 0)
         return table

@@ -1,7 +1,13 @@
 """The best tuning for a goal, searched for in the target's own form.
 
-A coarse grid finds the stable region, and sequential quadratic programming polishes its best
+A coarse grid finds the stable region, and sequential quadratic programming refines its best
 point. A point is the logarithm of (kc, ti) or (kc, ti, td), relative to the ultimate point.
+
+Invariants:
+- Keeping the bounds comes before cost: rows are compared by (excess, cost).
+- The bounds that SLSQP sees do not tell a stable loop from an unstable one. So each run is held
+  within a trust region, and its result is accepted only after Nyquist's test.
+- The returned setting is judged after rounding, as the tags will hold it.
 """
 
 import itertools
@@ -11,7 +17,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.optimize import Bounds, NonlinearConstraint, minimize
 
-from edgetune.control.frequency import clearance, gains_of
+from edgetune.control.frequency import blocks, clearance, gains_of
 from edgetune.control.model import Floats
 from edgetune.control.pid import Setting
 from edgetune.tuning.criteria import Criteria, matching_cost, tracking_cost
@@ -22,9 +28,9 @@ GAINS = np.geomspace(0.004, 1.6, 15)
 INTEGRAL_TIMES = np.geomspace(0.06, 60, 11)
 DERIVATIVE_TIMES = np.array([0.03, 0.1, 0.25, 0.6])
 SHORTLIST = 24
-TRUST_RADIUS = 0.9  # of one polish, short enough not to leap over the unstable region's edge
+TRUST_RADIUS = 0.9  # of one refinement, small enough not to jump across the stability limit
 LEAST_RADIUS = 0.05
-PART_WAYS = np.array([[0.98], [0.9], [0.5], [0.0]])
+STEP_SHARES = np.array([[0.98], [0.9], [0.5], [0.0]])
 LOWEST, HIGHEST = np.log([1e-6, 0.01, 0.002]), np.log([30.0, 1e4, 5.0])
 BOUND_TOLERANCE = 1e-3  # how far a bound may be passed
 DIFFERENCE = 1e-5
@@ -79,25 +85,28 @@ class _Search:
         """(kc, ti, td) in the target's own form."""
         values = np.zeros((len(points), 3))
         values[:, : len(self._scale)] = np.exp(points) * self._scale
-        return [list(map(float, row)) for row in values]
+        return list(values.tolist())
 
     def gains(self, points: Floats) -> Floats:
         return gains_of(self.evaluator.target.pid(*values) for values in self.own(points))
 
     def best(self) -> Floats | None:
+        """The optimum, before rounding; None if no stable start was found."""
         point = self._seed()
         if point is None:
             return None
         radius = TRUST_RADIUS
         for _ in range(10):
             refined = self._refine(point, radius)
-            # Should the polish end outside the bounds, part of its way may still be a gain.
-            trials = np.vstack([refined, point + PART_WAYS * (refined - point)])
+            # If the result is outside the bounds, a part of the step may still be better.
+            trials = np.vstack([refined, point + STEP_SHARES * (refined - point)])
             moved = trials[self._winner(self.gains(trials))]
             distance = np.abs(refined - point).max()
             if (moved == refined).all() and distance < 0.95 * radius:
                 return np.asarray(moved)
-            if (moved == point).all():  # it leapt the edge, or there is nothing to gain
+            if (
+                moved == point
+            ).all():  # it crossed the stability limit, or there is nothing to gain
                 if distance < LEAST_RADIUS:
                     break
                 radius = distance / 3
@@ -143,59 +152,77 @@ class _Search:
         return excess, cost
 
     def _winner(self, gains: Floats) -> int:
+        """The row that passes the bounds least, and among equals costs least."""
         excess, cost = self.merit(gains)
         return int(np.lexsort((cost, excess))[0])
 
     def _excess(self, gains: Floats, peaks: Floats) -> Floats:
-        controllers = self.loops.controllers(gains)
-        noise = self.evaluator.op_noise(controllers, self.loops.loop(controllers))
+        """The largest share by which each row passes a bound; 0 where it keeps them all."""
+        noise = np.zeros(len(gains))
+        stable = np.flatnonzero(np.isfinite(peaks[:, 0]))
+        for rows in blocks(len(stable), len(self.loops.omega)):
+            controllers = self.loops.controllers(gains[stable[rows]])
+            noise[stable[rows]] = self.evaluator.op_noise(controllers, self.loops.loop(controllers))
         worst = np.minimum(peaks.max(axis=1), 1e3) / self.criteria.plausible_peak
         ratios = np.max([peaks[:, 0] / self.goal.ms, worst, noise / self.goal.max_op_noise], axis=0)
         return np.where(ratios > 1 + 2 * BOUND_TOLERANCE, ratios - 1, 0.0)
 
     def _seed(self) -> Floats | None:
+        """The best point of a coarse grid; None if every one is unstable."""
         axes = [GAINS, INTEGRAL_TIMES, DERIVATIVE_TIMES][: len(self._scale)]
         points = np.log(np.array(list(itertools.product(*axes))))
         gains = self.gains(points)
-        excess = self._excess(gains, self.loops.peaks(gains, [0]))
+        excess = self._excess(gains, self.loops.peaks(gains, slice(1)))
         if np.isinf(excess.min()):
             return None
         if self.criteria.matches_response:
-            promise = self.criteria.mismatch(self.loops.loop(self.loops.controllers(gains)))
+            rough_cost = self.criteria.mismatch(self.loops.loop(self.loops.controllers(gains)))
         else:
-            promise = np.abs(gains[:, 1] / gains[:, 0])  # the integrated error after a load step
-        order = np.lexsort((promise, excess))
-        # The most promising, and a thinning choice of calmer ones for when models disagree.
-        calmer = np.geomspace(SHORTLIST, max(SHORTLIST, np.sum(excess == 0)), 12).astype(int) - 1
-        shortlist = order[np.union1d(np.arange(SHORTLIST), calmer)]
+            rough_cost = np.abs(gains[:, 1] / gains[:, 0])  # the integrated error after a load step
+        order = np.lexsort((rough_cost, excess))
+        # The best by that cost, and a few gentler ones in case the plausible models disagree.
+        gentler = np.geomspace(SHORTLIST, max(SHORTLIST, np.sum(excess == 0)), 12).astype(int) - 1
+        shortlist = order[np.union1d(np.arange(SHORTLIST), gentler)]
+        admissible = shortlist[excess[shortlist] == 0]
+        if (row := self._cheapest_robust(gains[admissible])) is not None:
+            return np.asarray(points[admissible[row]])
         return np.asarray(points[shortlist[self._winner(gains[shortlist])]])
+
+    def _cheapest_robust(self, gains: Floats) -> int | None:
+        """The row of least cost that keeps the bounds on every plausible model, if one does."""
+        if not len(gains):
+            return None
+        order = np.argsort(self._cost(gains, self.evaluator.transients(gains)))
+        for rows in blocks(len(order), self.loops.plants.size):
+            some = gains[order[rows]]
+            if (robust := self._excess(some, self.loops.peaks(some)) == 0).any():
+                return int(order[rows][np.argmax(robust)])
+        return None
 
     def _cost(self, gains: Floats, transients: Transients) -> Floats:
         if self.criteria.matches_response:
             loop = self.loops.loop(self.loops.controllers(gains))
             return np.log(matching_cost(self.criteria.mismatch(loop)))
-        load = transients.load_iae(gains)
         if self.goal.aim is Aim.LOAD:
-            return np.log(load)
-        tracking = transients.tracking(gains)
-        # A price, not a bound: with the full setpoint on its P term an integrator must overshoot.
-        beyond = np.logaddexp(0, 20 * (tracking.overshoot - self.goal.overshoot)) / 20
-        return np.asarray(np.log(tracking_cost(tracking.iae, load)) + 0.3 * beyond)
+            return np.log(transients.load_iae(gains))
+        steps = transients.figures(gains)
+        # A penalty, not a bound: with the full setpoint on its P term an integrator must overshoot.
+        beyond = np.logaddexp(0, 20 * (steps.overshoot - self.goal.overshoot)) / 20
+        return np.asarray(np.log(tracking_cost(steps.setpoint_iae, steps.load_iae)) + 0.3 * beyond)
 
     def _slack(self, gains: Floats) -> Floats:
         """For each row of gains, one number for each bound, negative where it is passed."""
         controllers = self.loops.controllers(gains)
         loop = self.loops.loop(controllers)
         nominal = np.minimum.reduceat(clearance(loop), self._bands, axis=1)
-        plausible = np.array(
-            [clearance(self.loops.loop(row, slice(None))).min(axis=1) for row in controllers]
-        )
+        plausible = clearance(self.loops.loop(controllers[:, None], slice(None))).min(axis=-1)
         noise = self.evaluator.op_noise(controllers, loop) / self.goal.max_op_noise
         return np.column_stack(
             [nominal * self.goal.ms - 1, plausible * self.criteria.plausible_peak - 1, 1 - noise]
         )
 
     def _refine(self, start: Floats, radius: float) -> Floats:
+        """SLSQP within `radius` of the start. The caller must check the result's stability."""
         transients = self.evaluator.transients(self.gains(start[None]))
         size = len(start)
         offsets = np.vstack([np.zeros(size), DIFFERENCE * np.eye(size)])

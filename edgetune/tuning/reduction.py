@@ -8,9 +8,10 @@ rule, this needs no case for zeros, oscillation or instability.
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from scipy.optimize import least_squares
+from scipy.optimize import leastsq
 
 from edgetune.control.model import Complexes, Floats, Model
 from edgetune.control.rational import trimmed
@@ -21,6 +22,7 @@ from edgetune.tuning.rules.process import Process, from_model, from_parameters
 _DOMINANT = 5.0  # a lag this many times the delay passes for an integrator, and the reverse
 _BAND = np.geomspace(1 / 8, 1, 12)  # of the highest frequency that matters
 _EXACT = 1e-7
+_LOG_RANGE = 7.0  # how far the logarithm of a time may move from its first guess
 _COLLAPSED = 0.05  # of the model's own shortest time constant
 
 
@@ -108,9 +110,14 @@ class _Shape:
                 suits = {"unstable2_sopdt": real, "unstable_sopdt_rhp_zero": inverse}
         yield from (name for name, suitable in suits.items() if suitable)
 
-    def fitted(self, kind: Kind) -> Process:
+    @cached_property
+    def _band(self) -> tuple[Floats, Complexes]:
+        """The frequencies that are fitted, in rad/s, and the model's log response at them."""
         omega = _BAND * self._highest_frequency()
-        wanted = np.log(self.bode.gain(omega)) - 1j * self.bode.lag(omega)
+        return omega, np.log(self.bode.gain(omega)) - 1j * self.bode.lag(omega)
+
+    def fitted(self, kind: Kind) -> Process:
+        omega, wanted = self._band
         start = self._first_guess(kind)
         fixed = {"order": float(self.lags.size)} if kind.lags is Lags.REPEATED else {}
         # Within a family the gain is kept; across families only the band's gain means anything.
@@ -122,15 +129,28 @@ class _Shape:
             error = wanted - _log_response(kind, times | fixed, omega)
             gain = float(error.real.mean()) if level is None else level
             delay = max(0.0, float(-error.imag @ omega / (omega @ omega)))
-            return np.r_[error.real - gain, error.imag + delay * omega], gain, delay
+            return np.concatenate([error.real - gain, error.imag + delay * omega]), gain, delay
 
-        def residuals(logs: Floats) -> Floats:
-            return misfit(logs)[0]
+        def bounded(change: Floats) -> Floats:
+            return np.asarray(first + _LOG_RANGE * np.tanh(change / _LOG_RANGE))
 
-        logs = np.log(list(start.values()))
-        if start and np.abs(residuals(logs)).max() > _EXACT:
-            bounds = (logs - 7, logs + 7)
-            logs = least_squares(residuals, logs, bounds=bounds, max_nfev=20).x
+        def residuals(change: Floats) -> Floats:
+            return misfit(bounded(change))[0]
+
+        first = np.log(list(start.values()))
+        change = np.zeros(len(first))
+        if start and np.abs(residuals(change)).max() > _EXACT:
+            # MINPACK has no bounds, and a fraction of the overhead of scipy's least_squares.
+            change = leastsq(
+                residuals,
+                change,
+                full_output=True,
+                maxfev=80,
+                factor=1.0,
+                diag=np.ones(len(first)),
+                epsfcn=1e-12,
+            )[0]
+        logs = bounded(change)
         _, gain, delay = misfit(logs)
         if delay * omega[-1] < _EXACT:
             delay = 0.0

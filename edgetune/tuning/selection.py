@@ -10,6 +10,7 @@ from pathlib import Path
 from edgetune.control.forms import Form, NoConversion, Terms, convert
 from edgetune.control.model import Model
 from edgetune.control.pid import Setting, Target
+from edgetune.control.rational import Rational
 from edgetune.control.record import Record
 from edgetune.control.structures import TwoDof
 from edgetune.identify.classic import time_and_area
@@ -52,10 +53,10 @@ def rule_candidates(
                 tuning = _desired_model(rule, step(), target)
             else:
                 tuning = rule.apply(processes[rule.model.name])
-            if setting := _setting(tuning, target):
-                candidates.append(
-                    RuleCandidate(rule.id, rule.label, setting, _note(tuning, target))
-                )
+            controller = _unfiltered(tuning)
+            if setting := _setting(tuning, controller, target):
+                note = " ".join(_remarks(tuning, controller, target)) or None
+                candidates.append(RuleCandidate(rule.id, rule.label, setting, note))
     return candidates
 
 
@@ -80,8 +81,9 @@ def _desired_model(rule: Rule, step: StepResponse, target: Target) -> Tuning:
     return Tuning(rule, {"kc": pid.kc, "ti": pid.ti, "td": pid.td}, {}, {})
 
 
-def _setting(tuning: Tuning, target: Target) -> Setting | None:
-    return _stored(_in_form(tuning, Form.SERIES if target.series else Form.IDEAL), target)
+def _setting(tuning: Tuning, controller: TwoDof, target: Target) -> Setting | None:
+    form = Form.SERIES if target.series else Form.IDEAL
+    return _stored(_in_form(tuning, controller.feedback, form), target)
 
 
 def _stored(own: Terms, target: Target) -> Setting | None:
@@ -94,9 +96,8 @@ def _stored(own: Terms, target: Target) -> Setting | None:
     return None
 
 
-def _in_form(tuning: Tuning, form: Form) -> Terms:
-    """The feedback path, less its derivative filter. Raises NoConversion unless that is a PID."""
-    path = _unfiltered(tuning).feedback
+def _in_form(tuning: Tuning, path: Rational, form: Form) -> Terms:
+    """The feedback `path` in that form. Raises NoConversion unless that is a PID."""
     if path.den[1:] != (0.0,) or not 2 <= len(path.num) <= 3:
         raise NoConversion("the rule needs a filter or a term that the target lacks")
     d, p, i = (c / path.den[0] for c in (0.0, *path.num)[-3:])
@@ -108,6 +109,7 @@ def _in_form(tuning: Tuning, form: Form) -> Terms:
 
 
 def _unfiltered(tuning: Tuning) -> TwoDof:
+    """The rule's controller without its derivative filter."""
     values = dict(tuning.values)
     if tuning.rule.structure.n_filters and values.get("N", math.inf) >= 1 / _DERIVATIVE_FILTER:
         values["N"] = math.inf
@@ -116,21 +118,16 @@ def _unfiltered(tuning: Tuning) -> TwoDof:
     return tuning.rule.structure.controller(values)
 
 
-def _note(tuning: Tuning, target: Target) -> str | None:
-    return " ".join(_remarks(tuning, target)) or None
-
-
-def _remarks(tuning: Tuning, target: Target) -> Iterator[str]:
+def _remarks(tuning: Tuning, controller: TwoDof, target: Target) -> Iterator[str]:
     if tuning.rule.finding:
         yield tuning.rule.finding
-    weight = _setpoint_weight(tuning)
+    weight = _setpoint_weight(tuning, controller)
     if weight is None or weight < target.p_weight - 0.05:
         yield "The rule softens setpoint changes in a way that this controller does not."
 
 
-def _setpoint_weight(tuning: Tuning) -> float | None:
+def _setpoint_weight(tuning: Tuning, controller: TwoDof) -> float | None:
     """The share of the setpoint that its proportional term sees; None behind a setpoint filter."""
-    controller = _unfiltered(tuning)
     setpoint, feedback = controller.setpoint, controller.feedback
     if setpoint == feedback or tuning.rule.structure.name in ("industrial", "non-interacting-1"):
         return 1.0

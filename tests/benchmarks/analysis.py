@@ -13,6 +13,7 @@ import pickle
 import subprocess
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from statistics import median
 
@@ -44,14 +45,24 @@ def measure(timer, record, terms):
     return json.loads(timer.stdout.readline() or sys.exit("an analysis failed"))
 
 
-def run(timers, seed):
+def slowed(model, factor):
+    """The same plant with every time multiplied by `factor`."""
+    num, den = (
+        tuple(term * factor**power for power, term in reversed(list(enumerate(terms[::-1]))))
+        for terms in (model.num, model.den)
+    )
+    return replace(model, num=num, den=den, delay=model.delay * factor)
+
+
+def run(timers, seed, slower):
     """For each of TERMS, a row for each record, with one measurement for each timer."""
     for timer in timers:  # the first analysis loads modules
         measure(timer, plants.relay_record(plants.FIRST_ORDER), "pid")
     rows = {terms: [] for terms in TERMS}
     for name in PLANTS:
         for nuisance, options in NUISANCES.items():
-            record = plants.relay_record(getattr(plants, name), SAMPLES, seed=seed, **options)
+            model = slowed(getattr(plants, name), slower)
+            record = plants.relay_record(model, SAMPLES, seed=seed, **options)
             for terms in TERMS:
                 rows[terms].append(row := [measure(timer, record, terms) for timer in timers])
                 times = " against ".join(f"{each['ranked']:.3f} s" for each in row)
@@ -82,12 +93,16 @@ def main():
     parser.add_argument("--against", type=Path, help="the root of another checkout")
     parser.add_argument("--ratio", type=float, default=0.5, help="the most that passes")
     parser.add_argument("--seed", type=int, default=0, help="of the records' noise")
+    parser.add_argument("--slower", type=float, default=1.0, help="stretches the plants' times")
     options = parser.parse_args()
     if options.against and not (options.against / "edgetune" / "__init__.py").exists():
         parser.error(f"{options.against} is no checkout of edgetune")
     checkouts = filter(None, (HERE.parents[2], options.against))
+    if hasattr(os, "sched_setaffinity"):  # on one core, both meet the same neighbours
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with ExitStack() as stack:
-        rows = run([stack.enter_context(start_timer(each)) for each in checkouts], options.seed)
+        timers = [stack.enter_context(start_timer(each)) for each in checkouts]
+        rows = run(timers, options.seed, options.slower)
     if (worst := max(summarise(rows), default=0.0)) > options.ratio:
         sys.exit(f"missed: a ratio of {worst:.2f} is above {options.ratio:g}")
 

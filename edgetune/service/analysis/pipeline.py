@@ -33,6 +33,7 @@ from edgetune.tuning.selection import measured_candidates
 
 RECORD_POINTS = 2000  # of a chart
 RESPONSE_POINTS = 400
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])
 _REMEMBERED = 4
 _identifications: OrderedDict[str, Identification] = OrderedDict()
 
@@ -179,9 +180,17 @@ def _candidate(candidate: Candidate) -> CandidateDoc:
 
 
 def thinned(values: Floats, points: int) -> tuple[float, ...]:
-    """Evenly chosen values, to the precision that a chart needs."""
+    """Evenly chosen values, to the seven digits that a chart needs."""
     kept = np.linspace(0, len(values) - 1, min(points, len(values))).round().astype(int)
-    return tuple(float(f"{value:.7g}") for value in np.nan_to_num(values[kept]))
+    chosen = np.nan_to_num(values[kept])
+    decimals = 6 - np.floor(np.log10(np.maximum(np.abs(chosen), 1e-300)))
+    # Division by a power of ten that a float holds exactly gives a number that prints short.
+    usual = (decimals >= 0) & (decimals <= 22)
+    scale = _POWERS_OF_TEN[np.where(usual, decimals, 0).astype(int)]
+    rounded = np.rint(chosen * scale) / scale
+    unusual = ~usual & (chosen != 0)
+    rounded[unusual] = [float(f"{value:.7g}") for value in chosen[unusual]]
+    return tuple(rounded.tolist())
 
 
 def _curve(signals: Record | Response, points: int) -> Curve:

@@ -4,7 +4,7 @@ import difflib
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import TypeVar
 
@@ -50,7 +50,16 @@ class Catalogue:
 
 def load(rule_dirs: Iterable[Path] = ()) -> Catalogue:
     """The built-in rules and those of each folder, in the order of the handbook's tables."""
-    folders = [BUILT_IN, *map(Path, rule_dirs)]
+    site = list(map(Path, rule_dirs))
+    return _load([BUILT_IN, *site]) if site else _built_in()
+
+
+@cache
+def _built_in() -> Catalogue:
+    return _load([BUILT_IN])
+
+
+def _load(folders: list[Path]) -> Catalogue:
     for folder in folders:
         if not folder.is_dir():
             raise RuleFileError(f"{folder}: not a folder")

@@ -24,13 +24,15 @@ class Bode:
             corners.append(1 / model.delay)
         low, high = min(corners, default=1.0) / 1e3, max(corners, default=1.0) * 1e2
         self._grid = np.geomspace(low, high, 400)
+        self._frequencies: dict[float, float | None] = {}  # by lag; many rules ask for the same
+        self._right_zeros = int(np.count_nonzero(self.zeros.real > 0))
 
     def gain(self, omega: Floats) -> Floats:
         return np.abs(self.model.response(omega))
 
     def lag(self, omega: Floats) -> Floats:
         """In radians. An unstable pole starts at π, as in 1/(T s − 1); any zero starts at 0."""
-        lead = angle(self.zeros, omega) - math.pi * np.count_nonzero(self.zeros.real > 0)
+        lead = angle(self.zeros, omega) - math.pi * self._right_zeros if self.zeros.size else 0.0
         return np.asarray(self.model.delay * omega + angle(self.poles, omega) - lead)
 
     def _lag_along_ray(self, omega: Floats, decay: float) -> Floats:
@@ -44,7 +46,9 @@ class Bode:
 
     def frequency_at(self, lag: float) -> float | None:
         """The lowest frequency at which the lag rises through `lag` radians."""
-        return self._rising_zero(lambda omega: self.lag(omega) - lag)
+        if lag not in self._frequencies:
+            self._frequencies[lag] = self._rising_zero(lambda omega: self.lag(omega) - lag)
+        return self._frequencies[lag]
 
     def ultimate(self) -> Ultimate | None:
         """With `ku` positive; for an unstable process it is the upper limit of stability."""
