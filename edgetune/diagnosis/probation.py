@@ -58,15 +58,15 @@ class BadTuningCheck:
 
     def _judge_swings(self) -> str | None:
         swings = [abs(after[1] - before[1]) for before, after in pairwise(self._turns)]
-        if self._is_periodic(5) and _keeps(swings[-5:], GROWTH):
+        if self._is_periodic(5) and _keeps_ratio(swings[-5:], GROWTH):
             return f"The PV oscillates with a growing swing, now {swings[-1]:.1f} % of span."
         large = min(swings, default=0.0) > LARGE_SWING * self._band
-        if large and self._is_periodic(7) and _keeps(swings, SUSTAINED):
+        if large and self._is_periodic(7) and _keeps_ratio(swings, SUSTAINED):
             return f"The PV keeps oscillating, with a swing of {swings[-1]:.1f} % of span."
         return None
 
     def _is_periodic(self, swings: int) -> bool:
-        """Whether the last swings keep time, as separate disturbances would not."""
+        """Whether the last swings are evenly spaced, unlike separate disturbances."""
         times = [time for time, _ in self._turns][-swings - 1 :]
         if len(times) <= swings:
             return False
@@ -74,6 +74,6 @@ class BadTuningCheck:
         return max(halves) < min(2.5 * min(halves), SLOWEST_SWING * self._period)
 
 
-def _keeps(swings: list[float], ratio: float) -> bool:
+def _keeps_ratio(swings: list[float], ratio: float) -> bool:
     """Whether each swing is at least `ratio` times the one a cycle before."""
     return all(late >= ratio * early for early, late in zip(swings, swings[2:], strict=False))

@@ -1,7 +1,7 @@
 """Does a block's output, recorded in automatic, follow the tuning that its tags are taken to mean?
 
 A mismatch blocks write-back, so it must be proved twice over: some other PID explains the output
-well, and the configured one cannot, whatever innocent trait the block is granted (a PV or setpoint
+well, and the configured one cannot, whatever harmless feature the block may have (a PV or setpoint
 filter, a lag, other setpoint weights, another derivative filter, scans that no poll saw).
 """
 
@@ -53,7 +53,7 @@ def mismatch(record: Record, pid: Pid, target: Target, pv_span: Span, op_span: S
     trace = _Trace.of(record, target.scan_time)
     if trace is None or not pid.kc:
         return None
-    # Smoothing both sides alike lets a long test speak through noise that the polls half see.
+    # Smoothing both sides alike lowers the noise that the polls see only in part.
     for width in sorted({1, max(1, int(np.sum(trace.stretch >= 0)) // SMOOTHED)}):
         if other := _better_pid(replace(trace, smoothing=width), pid, target):
             finding = _diagnosis(other, pid, pv_span.width, op_span.width)
@@ -137,7 +137,7 @@ class _Trace:
 
     @cached_property
     def integral_noise(self) -> float:
-        """How far, generously, the sum of sampled noise strays from what a faster block sums."""
+        """A bound, in % × s, on how the polled noise's integral differs from a faster block's."""
         longest = np.bincount(self.stretch[self.stretch >= 0]).max()
         return max(white_noise(self.pv), self.quantum / 2) * self.step * math.sqrt(longest)
 
@@ -207,7 +207,7 @@ def _other_pids(trace: _Trace, pid: Pid, target: Target) -> Iterator[_Fit]:
 
 
 def _as_configured(trace: _Trace, pid: Pid, target: Target) -> Iterator[float]:
-    """What the configured PID leaves unexplained, for each mix of traits, the plainest first."""
+    """What the configured PID leaves unexplained, for each mix of features, simplest first."""
     lags = _lags(trace, target)
     pv_filters = _filter_lags(trace)
     sp_filters = pv_filters[::2] if np.ptp(trace.sp) else [0.0]

@@ -33,7 +33,7 @@ FEEDBACK_RESIDUAL = 0.03  # the share of the output's changes that a linear law 
 
 
 def only_feedback(record: Record) -> bool:
-    """Whether the output is just a linear controller's answer to the PV, with no test in it."""
+    """Whether the output is just a linear controller's response to the PV, with no test in it."""
     if record.sp is not None and np.ptp(record.sp):
         return False
     moves, pv = np.diff(record.op), record.pv[1:] - record.pv.mean()

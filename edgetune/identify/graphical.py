@@ -1,4 +1,4 @@
-"""The classic methods' models, held against the record and the fit."""
+"""Compare the classic methods' models with the record and the fit."""
 
 from dataclasses import dataclass, replace
 
@@ -73,7 +73,7 @@ def choose(method: Method, record: Record, fit: Identification, stepped: bool | 
         fit,
         model=chosen.model,
         rms=chosen.rms,
-        fitted=_follow(record, chosen.model),
+        fitted=_fitted_pv(record, chosen.model),
         ultimate=ultimate(chosen.model, sample_time(record)),
         plausible=(fit.model, *fit.plausible),
     )
@@ -89,7 +89,7 @@ def _is_step_test(record: Record, fit: Identification) -> bool:
     return fit.describing_function is None and moves.mean() < MOST_MOVES
 
 
-def _follow(record: Record, model: Model) -> Floats:
+def _fitted_pv(record: Record, model: Model) -> Floats:
     """The PV that a stable model gives from rest, at the level that suits the record best."""
     tick = max(sample_time(record), np.ptp(record.time) / (4 * len(record.time)))  # across gaps
     grid = np.arange(record.time[0], record.time[-1] + tick, tick)
@@ -100,4 +100,4 @@ def _follow(record: Record, model: Model) -> Floats:
 
 
 def _rms(record: Record, model: Model) -> float:
-    return float(np.sqrt(np.mean((record.pv - _follow(record, model)) ** 2)))
+    return float(np.sqrt(np.mean((record.pv - _fitted_pv(record, model)) ** 2)))

@@ -43,7 +43,7 @@ class Identification:
     ultimate: Ultimate | None = None  # of the model, sampled as the record is
     describing_function: Ultimate | None = None  # only from a relay test
     plausible: tuple[Model, ...] = ()  # others that the record does not rule out
-    remote: tuple[Model, ...] = ()  # of a quick fit: as close, but supposing something unlikely
+    remote: tuple[Model, ...] = ()  # of a quick fit: as close, but with a higher penalty
     # Over the plausible models: gain, time_constant, delay, ku and tu. An end may be infinite.
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -72,13 +72,13 @@ def identify(record: Record, sign: int | None = None, *, quick: bool = False) ->
         )
     rivals = _rivals(search, sign)
     fit = closest = rivals[0][0]
-    fitted, residual = _follow(record, spikes, fit)
-    drawn = uncertainty.resampled(rivals, count=16 if quick else 24)
+    fitted, residual = _fitted_pv(record, spikes, fit)
+    drawn = uncertainty.bootstrap(rivals, count=16 if quick else 24)
     if not quick and _overfitted(fit, residual):
         plain = search.simplest_fit(fit.sign)
         if plain and plain.error.std() < ADEQUATE:
             fit, drawn = plain, [*drawn, closest.model]
-            fitted, residual = _follow(record, spikes, fit)
+            fitted, residual = _fitted_pv(record, spikes, fit)
     if residual.misfit > USELESS_FIT * float(record.pv.std()):
         raise Unidentifiable(
             "No linear model follows this record: most of the PV's movement is not explained by "
@@ -90,7 +90,7 @@ def identify(record: Record, sign: int | None = None, *, quick: bool = False) ->
     plausible = (
         *drawn,
         *uncertainty.hidden_delay(fit, residual.misfit, tick),
-        *uncertainty.either_side(closest),
+        *uncertainty.asymmetric_gains(closest),
     )
     ultimate_point = ultimate(fit.model, tick)
     intervals = {} if quick else uncertainty.intervals((fit.model, *plausible), tick)
@@ -107,7 +107,7 @@ def identify(record: Record, sign: int | None = None, *, quick: bool = False) ->
         ultimate=ultimate_point,
         describing_function=describing_function(record, fit.sign),
         plausible=plausible,
-        remote=tuple(other.model for other in search.penalised(closest)) if quick else (),
+        remote=tuple(other.model for other in search.close_but_penalised(closest)) if quick else (),
         intervals=intervals,
         warnings=warnings,
         fitted=fitted,
@@ -164,7 +164,7 @@ def _rivals(search: Search, sign: int | None) -> list[tuple[Fit, float]]:
             f"The record has the wrong sign: more output {seen} the PV, but is said to {said} it. "
             "Check the loop's direction (op_raises_pv) and its tags."
         )
-    limit = search.score(agreeing[0]) + uncertainty.RIVALRY
+    limit = search.score(agreeing[0]) + uncertainty.RIVAL_MARGIN
     if sign is None and any(f.sign != wanted and search.score(f) < limit for f in ranked):
         raise _unclear_sign()
     return [(f, search.score(f)) for f in agreeing if search.score(f) < limit]
@@ -178,7 +178,7 @@ def _unclear_sign() -> Unidentifiable:
 
 
 def _overfitted(fit: Fit, residual: Residual) -> bool:
-    """Whether the fit leans on nuisances that still do not account for the record.
+    """Whether the fit uses nuisances and still does not explain the record.
 
     A real plant is never quite linear, and enough loads, drifts and colour will mimic that. The
     model to report is then one that follows the record without their help.
@@ -188,7 +188,7 @@ def _overfitted(fit: Fit, residual: Residual) -> bool:
     return patched or (bool(nuisances) and residual.misfit > 0)
 
 
-def _follow(record: Record, spikes: Mask, fit: Fit) -> tuple[Floats, Residual]:
+def _fitted_pv(record: Record, spikes: Mask, fit: Fit) -> tuple[Floats, Residual]:
     """The fitted PV over the whole record, even where only a stretch of it was fitted."""
     series = fit.series
     if (len(series) + 2) * series.step < record.time[-1] - record.time[0]:

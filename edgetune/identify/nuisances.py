@@ -1,4 +1,4 @@
-"""What may have spoilt a test, each of which a fit can take into account at a penalty."""
+"""Disturbances and faults that a fit can model beside the plant, each for a penalty."""
 
 from enum import Enum
 

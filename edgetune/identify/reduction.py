@@ -46,7 +46,7 @@ def condense(record: Record, sign: int | None) -> tuple[Series, Mask]:
             break
         if stride > whole_stride:
             stride = max(whole_stride, int(stride * period / RESOLVED))
-        elif _blurred(part(record, rows), rough):
+        elif _is_oversmoothed(part(record, rows), rough):
             stride = max(1, stride // ZOOM)
             rows = busiest(record, MOST_STEPS * stride * tick)
             if not np.ptp(record.op[rows]) or len(record.op[rows]) < USUAL_STEPS / 4:
@@ -57,7 +57,7 @@ def condense(record: Record, sign: int | None) -> tuple[Series, Mask]:
     return series, spikes
 
 
-def _blurred(record: Record, rough: Fit) -> bool:
+def _is_oversmoothed(record: Record, rough: Fit) -> bool:
     """Whether averaging has smeared the output's moves, or the whole of the plant's response."""
     kept = rough.series.op.var() * rough.series.op_scale**2 / record.op.var()
     slowest = min(abs(pole) for pole in rough.dynamics.poles)

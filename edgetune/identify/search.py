@@ -35,9 +35,11 @@ STRUCTURES = (
 )
 PROBE_STEPS = 4
 CLOSE = 3.5  # a fit that scores within this of the best is varied as well
-PLAIN_SAMPLES = 100  # the most that a series counts for where its error is known to be no noise
+SIMPLE_FIT_SAMPLES = (
+    100  # the most that a series counts for where its error is known to be no noise
+)
 PATTERNED = 2.0  # the inflation at which an error is plainly more than noise
-SUSPECT = 11.0  # a load that scores within this of the best explains something
+LOAD_MARGIN = 11.0  # a load that scores within this of the best explains something
 LONG_LAG = 3.0  # time constants in the record
 CONTENDING = 8.0  # a fit that scores within this of the best is still worth finishing
 
@@ -101,7 +103,7 @@ class Search:
             if best.hypothesis.nuisances not in self._all_structures_tried:
                 self._try_all_structures(best.hypothesis.nuisances, best.values)
 
-    def penalised(self, best: Fit) -> list[Fit]:
+    def close_but_penalised(self, best: Fit) -> list[Fit]:
         """The fits that follow the record as closely as `best`, and lose only by their penalty.
 
         One that rings is left out: it does so by matching noise.
@@ -111,18 +113,18 @@ class Search:
         return [fit for fit in others if fit.deviance < closest and not fit.rings]
 
     def simplest_fit(self, sign: int) -> Fit | None:
-        """The best fit that allows for nothing but a start away from rest."""
+        """The best fit whose only nuisance, if any, is a start away from rest."""
         settling = frozenset({Nuisance.SETTLING})
         self._prunes = False  # such fits are wanted however far behind they are
         if settling not in self._all_structures_tried:
             self._try_all_structures(settling, {})
         plain = [f for f in self.ranked() if f.hypothesis.nuisances <= settling and f.sign == sign]
-        weight = min(1.0, PLAIN_SAMPLES / len(self.series.pv))
+        weight = min(1.0, SIMPLE_FIT_SAMPLES / len(self.series.pv))
         fit = min(plain, key=lambda f: weight * f.deviance + f.penalty, default=None)
         return fit and Problem(self.series, fit.hypothesis).descend(fit, PROBE_STEPS, 0.1)[0]
 
     def _contenders(self) -> list[Fit]:
-        """The best fits, and a plainer one if the best may pass a nuisance off as dynamics."""
+        """The best fits, and a simpler one if the best may take a nuisance for dynamics."""
         best, *others = self.ranked()
         close = [fit for fit in others[:2] if self.score(fit) < self.score(best) + CLOSE]
         structure = best.hypothesis.structure
@@ -131,7 +133,7 @@ class Search:
         return [best, *close]
 
     def _restart_with_load(self) -> None:
-        """A large load leads every plain fit astray, so begin afresh with one allowed for."""
+        """Start again with a load step, since a large one misleads every fit without it."""
         starts = under_load(self._seeds, len(self.series))
         self._try(Hypothesis(d.SECOND, frozenset({Nuisance.LOAD})), starts)
         self._update_inflation()
@@ -162,10 +164,10 @@ class Search:
         self._update_inflation()
 
     def _search_load_time(self) -> None:
-        """Every half cycle has a time that fits a load fairly well, so start from them all."""
+        """Try many start times for a load step: each relay half cycle gives a false minimum."""
         ranked = self.ranked()
         fit = next((fit for fit in ranked if Nuisance.LOAD in fit.hypothesis.nuisances), None)
-        if fit is None or self.score(fit) > self.score(ranked[0]) + SUSPECT:
+        if fit is None or self.score(fit) > self.score(ranked[0]) + LOAD_MARGIN:
             return
         nuisances = fit.hypothesis.nuisances & {Nuisance.LOAD, Nuisance.COLOUR}
         structures = [fit.hypothesis.structure]

@@ -1,4 +1,4 @@
-"""A record made ready for fitting: on an even grid, free of its units, and not too long."""
+"""A record prepared for fitting: on an even grid, scaled, and averaged if it is long."""
 
 from dataclasses import dataclass
 
@@ -27,8 +27,8 @@ class Series:
     pv_scale: float
     pv_mean: float
     rest_error: float  # standard error of the resting output
-    noise: float  # of the PV from one step to the next
-    rounding: float  # the variance of a coarse PV's saw-tooth, which no model should chase
+    noise: float  # standard deviation of the PV's white noise
+    rounding: float  # the variance of a coarse PV's saw-tooth, which a model must not fit
 
     def __len__(self) -> int:
         return len(self.op)
@@ -40,7 +40,7 @@ class Series:
 
 
 def sample_time(record: Record) -> float:
-    """The period of the schedule behind stamps that jitter and skip."""
+    """The sample period in seconds, from time stamps with jitter and gaps."""
     gaps = np.diff(record.time)
     span = float(record.time[-1] - record.time[0])
     ticks = float(np.round(gaps / np.median(gaps)).sum())

@@ -1,4 +1,4 @@
-"""Where fits begin: exhaustive scans for what has many minima, and one model made from another."""
+"""Starting values: scans of parameters that have many minima, and models from simpler ones."""
 
 from collections.abc import Iterator, Mapping
 from functools import lru_cache
@@ -26,7 +26,7 @@ BACKLASH_WIDTHS = (0.01, 0.05, 0.15)
 
 @lru_cache(maxsize=1)  # a rough fit and the search after it often have the same series
 def scan(series: Series, sign: int | None) -> dict[Structure, list[Values]]:
-    """Try a ladder of lags at every whole delay, and keep the best of each structure."""
+    """Try a range of lags at every whole delay, and keep the best of each structure."""
     count = len(series)
     rates = np.geomspace(0.5 / count, 1.5, 9).tolist()
     shapes: dict[Structure, list[Values]] = {

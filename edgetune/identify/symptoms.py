@@ -16,7 +16,7 @@ from edgetune.identify.nuisances import Nuisance
 NOISE_SPAN = 8  # samples: what changes within this is noise, and what is slower is misfit
 POOR_FIT = 0.2  # misfit over the PV's deviation
 COARSE = 0.1  # a jump over the range of the PV
-WORTH_TELLING = 0.05  # a disturbance's effect over the range of the PV
+NOTABLE = 0.05  # a disturbance's effect over the range of the PV
 MOVING = 0.01  # a sample's move over the range of the PV
 FEW_STALLS = 4
 FEW_SAMPLES = 8  # in an ultimate period
@@ -43,13 +43,13 @@ class Residual:
 
 
 def of_record(record: Record, spikes: int, residual: Residual) -> Iterator[str]:
-    if _pinned_at_limit(record.op, glides=True):
+    if _stays_at_limit(record.op, gradual=True):
         yield (
             "The output sat at a limit for part of the record (saturation), so the plant may not "
             "have answered in proportion. Test with more room to move."
         )
     noisy = residual.noise > 0.01 * record.pv.std()
-    if noisy and _pinned_at_limit(record.pv, glides=False):
+    if noisy and _stays_at_limit(record.pv, gradual=False):
         yield (
             "The PV sat at a limit for part of the record (saturation of the sensor or the "
             "process). Test further from that limit."
@@ -87,7 +87,7 @@ def of_timing(record: Record) -> str | None:
 def of_disturbances(fit: Fit, origin: float) -> Iterator[str]:
     series, nuisances, values = fit.series, fit.hypothesis.nuisances, fit.values
     effects = list(fit.weights[2:, None] * fit.curves[2:])
-    least = WORTH_TELLING * np.ptp(series.pv)
+    least = NOTABLE * np.ptp(series.pv)
     # A load that shows only in the last few samples cannot be told from noise.
     if Nuisance.LOAD in nuisances and np.ptp(effects.pop(0)[:-NOISE_SPAN]) > least:
         size = fit.weights[2] / fit.weights[0] * series.op_scale
@@ -155,7 +155,7 @@ def of_model(
         )
 
 
-def _pinned_at_limit(values: Floats, glides: bool) -> bool:
+def _stays_at_limit(values: Floats, gradual: bool) -> bool:
     """Whether a signal that otherwise keeps changing stands still at its highest or lowest.
 
     With `glides`, it must be changing on the way there or back, as a controller's output does
@@ -172,6 +172,6 @@ def _pinned_at_limit(values: Floats, glides: bool) -> bool:
         arrivals = np.flatnonzero(there[2:] & ~there[1:-1])
         departures = np.flatnonzero(there[:-2] & ~there[1:-1])
         beside = np.r_[changing[arrivals], changing[departures + 1]]
-        if changing[free].mean() > 0.7 and (not glides or (len(beside) and beside.mean() > 0.7)):
+        if changing[free].mean() > 0.7 and (not gradual or (len(beside) and beside.mean() > 0.7)):
             return True
     return False

@@ -15,13 +15,13 @@ from edgetune.identify.fit import Fit
 from edgetune.identify.least_squares import Problem
 from edgetune.identify.search import inflation
 
-RIVALRY = 6.0  # a hypothesis that scores within this of the best is plausible
+RIVAL_MARGIN = 6.0  # a hypothesis that scores within this of the best is plausible
 SEED = 1
-SHORTEST_PERIOD = 6  # samples: a record cannot vouch for a loop that swings faster
+SHORTEST_PERIOD = 6  # samples: a record cannot show an oscillation that is faster
 
 
-def resampled(rivals: Sequence[tuple[Fit, float]], count: int) -> list[Model]:
-    """Refit the rivals, each as often as its score deserves, to their own curves in fresh noise.
+def bootstrap(rivals: Sequence[tuple[Fit, float]], count: int) -> list[Model]:
+    """Refit the rivals, each in proportion to its likelihood, to their own curves in fresh noise.
 
     Unlike draws from a covariance, this bootstrap respects bounds and follows the curved valleys
     along which lags trade against delay. The noise is seeded, and each draw is also used negated.
@@ -52,7 +52,7 @@ def hidden_delay(fit: Fit, misfit: float, sample_time: float) -> list[Model]:
     """The model with the longest delay that its misfit could hide, if that is more than it has.
 
     A delay shifts the response by its slope, and a shift well below the misfit cannot be ruled
-    out. This is what keeps a fit with almost no delay from earning an enormous gain.
+    out. This is what keeps a fit with almost no delay from getting a very high gain.
     """
     model, series = fit.model, fit.series
     change = np.diff(fit.weights[0] * fit.curves[0]) * series.pv_scale / series.step
@@ -64,7 +64,7 @@ def hidden_delay(fit: Fit, misfit: float, sample_time: float) -> list[Model]:
     return [replace(model, delay=hidden)] if hidden > model.delay else []
 
 
-def either_side(fit: Fit) -> list[Model]:
+def asymmetric_gains(fit: Fit) -> list[Model]:
     """The model with each of an unequal pair of gains."""
     asymmetry, model = fit.values.get("asymmetry"), fit.model
     factors = (1 + asymmetry, 1 - asymmetry) if asymmetry else ()

@@ -48,7 +48,9 @@ def time_unit_of(column: Column) -> str | None:
     return "d" if re.search(r"[(\[]d[)\]]", column.name) or column.unit == "d" else None
 
 
-def counted(values: Floats, column: Column, selection: Selection, remarks: Remarks) -> Clock:
+def clock_from_numbers(
+    values: Floats, column: Column, selection: Selection, remarks: Remarks
+) -> Clock:
     """From plain numbers: elapsed time, an epoch or a spreadsheet's serial days."""
     known = values[np.isfinite(values)]
     steps = np.abs(np.diff(known))
@@ -56,7 +58,7 @@ def counted(values: Floats, column: Column, selection: Selection, remarks: Remar
         raise TrendError(f"The time in {column} never changes.", "time")
     level, step = float(np.median(known)), float(np.median(steps[steps > 0]))
     unit = selection.time_unit or time_unit_of(column) or _unit_by_size(level, step, column)
-    if unit is None and _is_packed(known, step):
+    if unit is None and _is_hhmmss(known, step):
         remarks.note(f"{column} is read as hhmmss; --time-unit s overrides this.")
         seconds = values // 10_000 * HOUR + values // 100 % 100 * 60 + values % 100
         return Clock(seconds, local=True, period=DAY)
@@ -78,7 +80,7 @@ def counted(values: Floats, column: Column, selection: Selection, remarks: Remar
     return Clock(np.round(seconds, 3) if unit == "d" else seconds, period=DAY if of_day else None)
 
 
-def _is_packed(known: Floats, step: float) -> bool:
+def _is_hhmmss(known: Floats, step: float) -> bool:
     """Whether 101530 means 10:15:30, as it must if the count keeps skipping from 60 to 100."""
     fields = np.r_[known % 100, known // 100 % 100]
     minutes = len(np.unique(known // 100))
@@ -107,7 +109,9 @@ def _unit_by_size(level: float, step: float, column: Column) -> str | None:
     return "d" if step < 1e-3 and whole_seconds and not round_step else None
 
 
-def stamped(cells: Cells, dates: Cells | None, selection: Selection, remarks: Remarks) -> Clock:
+def clock_from_stamps(
+    cells: Cells, dates: Cells | None, selection: Selection, remarks: Remarks
+) -> Clock:
     """From time stamps, whose dates may be in a column of their own."""
     texts = {"": 0}
     rows = np.zeros((len(cells), 3))  # the date's number in `texts`, seconds, offset
@@ -187,7 +191,7 @@ def _midnights(
             f"The date {written[0]} is ambiguous, but no --date-order is needed within one day."
         )
         return next(iter(readings.values()))[day]
-    unbroken = [order for order in readings if _runs_on(readings[order][day] + seconds, day)]
+    unbroken = [order for order in readings if _is_continuous(readings[order][day] + seconds, day)]
     if len(unbroken) != 1:
         raise TrendError(
             f"The dates {written[0]} and {written[1]} are ambiguous: the day or the month may "
@@ -202,8 +206,8 @@ def _midnights(
     return readings[unbroken[0]][day]
 
 
-def _runs_on(seconds: Floats, day: np.ndarray) -> bool:
-    """Whether no change of date is a leap, once the rows are in order of time."""
+def _is_continuous(seconds: Floats, day: np.ndarray) -> bool:
+    """Whether time has no jump at any change of date, once the rows are sorted."""
     known = np.flatnonzero(np.isfinite(seconds))
     known = known[np.argsort(seconds[known], kind="stable")]
     steps = np.diff(seconds[known])[np.diff(day[known]) != 0]

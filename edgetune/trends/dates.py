@@ -1,4 +1,4 @@
-"""One time stamp, taken apart."""
+"""Parse one time stamp into its date and its time of day."""
 
 import re
 from collections.abc import Mapping

@@ -1,4 +1,4 @@
-"""A file as rows of cells, whatever it is packed in."""
+"""A file as rows of cells, from delimited text or a workbook."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field

@@ -11,7 +11,7 @@ _SIGNALS = ("pv", "sp", "op")
 _ENGINEERING = "_eu"
 
 
-def is_one(columns: Sequence[Column]) -> bool:
+def is_job_record(columns: Sequence[Column]) -> bool:
     return tuple(column.name for column in columns[: len(COLUMNS)]) == COLUMNS
 
 

@@ -9,7 +9,7 @@ from typing import Literal
 from edgetune.trends.dates import stamp_of
 from edgetune.trends.grids import SPACES, Grid, Row, extent, is_value, tidy
 from edgetune.trends.names import BAD_QUALITY, is_familiar
-from edgetune.trends.numerals import NOTHING, STATES, UNIT, is_number
+from edgetune.trends.numerals import MISSING_WORDS, STATES, UNIT, is_number
 from edgetune.trends.selection import Column, Remarks, TrendError
 from edgetune.trends.text import DELIMITERS, split
 
@@ -17,7 +17,7 @@ Kind = Literal["number", "time", "text", "empty"]
 Join = tuple[int, str]  # a cell that is one with the next, and what goes between them
 
 HEADER_ROWS = 8
-_JUDGED = 60  # rows on which the kind of each column is judged
+_SAMPLE_ROWS = 60  # rows on which the kind of each column is judged
 _UNIT = re.compile(rf"[(\[].*[)\]]|-|{UNIT}|[hmsdy:./ -]{{5,}}|(?:milli)?seconds|percent", re.I)
 _BRACKETED = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 _NAME_AND_UNIT = re.compile(r"\S+(?:\s+(?:[(\[][^)\]]*[)\]]|/\s+\S+))?")
@@ -34,10 +34,12 @@ class Layout:
 
     def cells(self, cells: list[str]) -> list[str] | None:
         """One for each column, or None for a row whose cells may not be under their names."""
-        return _fitted(cells, len(self.columns), self.joins, self.positional)
+        return _fit_to_columns(cells, len(self.columns), self.joins, self.positional)
 
 
-def _fitted(cells: list[str], width: int, joins: Sequence[Join], exact: bool) -> list[str] | None:
+def _fit_to_columns(
+    cells: list[str], width: int, joins: Sequence[Join], exact: bool
+) -> list[str] | None:
     if joins:
         if extent(cells) != width + len(joins):
             return None
@@ -46,10 +48,10 @@ def _fitted(cells: list[str], width: int, joins: Sequence[Join], exact: bool) ->
             cells[at : at + 2] = [cells[at] + between + cells[at + 1]]
     if len(cells) < width:
         return None if exact else cells + [""] * (width - len(cells))
-    return None if len(cells) > width and _spills(cells, width, exact) else cells
+    return None if len(cells) > width and _has_extra_cells(cells, width, exact) else cells
 
 
-def _spills(cells: list[str], width: int, exact: bool) -> bool:
+def _has_extra_cells(cells: list[str], width: int, exact: bool) -> bool:
     """Whether the cells beyond the table are more than a remark."""
     shifted = exact and not is_value(cells[width - 1])
     return shifted or any(is_number(cell.strip()) for cell in cells[width:])
@@ -75,18 +77,18 @@ def layout_of(grid: Grid, remarks: Remarks) -> Layout:
     elif not headers and above:
         remarks.note("No line above the data names its columns, so they go by number.")
     elif not headers and grid.delimiter == "," and _could_be_decimal_commas(rows):
-        raise _ragged()
+        raise _ragged_error()
     width -= len(joins)
-    body = [cells for row in rows if (cells := _fitted(row, width, joins, positional))]
+    body = [cells for row in rows if (cells := _fit_to_columns(row, width, joins, positional))]
     if len(body) < 0.7 * len(rows):
-        raise _ragged()
+        raise _ragged_error()
     if any(between == "," for _, between in joins):
         remarks.note("Commas both part the columns and mark the decimals.")
     columns = _columns(headers, body, width)
     return Layout(columns, head[first][0], body, headers[0] if headers else [], joins, positional)
 
 
-def _ragged() -> TrendError:
+def _ragged_error() -> TrendError:
     return TrendError(
         "The rows do not all have the same number of cells as the header or each other, as when "
         "a decimal comma is also the separator. Export with semicolons, tabs or quotes."
@@ -99,7 +101,7 @@ def _could_be_decimal_commas(rows: list[list[str]]) -> bool:
 
 
 def _kind(cell: str) -> Kind:
-    if cell.lower() in NOTHING:
+    if cell.lower() in MISSING_WORDS:
         return "empty"
     if is_number(cell) and not (len(cell) == 14 and stamp_of(cell)):
         return "number"
@@ -109,7 +111,7 @@ def _kind(cell: str) -> Kind:
 def _first_of_body(head: list[Row]) -> int:
     """The first of a run of rows that have a value where most rows have their first."""
     rows = [cells for _, cells in head]
-    leads = Counter(filter(None, map(_lead, rows[len(rows) // 2 :])))
+    leads = Counter(filter(None, map(_first_value, rows[len(rows) // 2 :])))
     if not leads or len(rows) < 3:
         raise TrendError("The file holds no table of numbers." if rows else "The file is empty.")
     at, kind = leads.most_common(1)[0][0]
@@ -126,7 +128,7 @@ def _first_of_body(head: list[Row]) -> int:
     return first + 1 if numbered else first
 
 
-def _lead(cells: list[str]) -> tuple[int, Kind] | None:
+def _first_value(cells: list[str]) -> tuple[int, Kind] | None:
     return next(((at, _kind(cell)) for at, cell in enumerate(cells) if is_value(cell)), None)
 
 
@@ -160,12 +162,12 @@ def _headers(
             for names in splits
             if extent(names) == width - len(joins)
         )
-        if match := next(fitting, None) or _loosely(splits[0], full, width, grid.delimiter):
+        if match := next(fitting, None) or _match_loosely(splits[0], full, width, grid.delimiter):
             found.append(match)
     if not found:
         named = [cells for _, cells in above[-2:] if sum(map(is_familiar, cells)) >= 2]
         if named and grid.delimiter == "," and extent(named[0]) < width:
-            raise _ragged()
+            raise _ragged_error()
         return [], ()
 
     def merit(match: tuple[list[str], tuple[Join, ...]]) -> tuple[int, int]:
@@ -192,7 +194,7 @@ def _splits(cells: list[str], line: str, delimiter: str | None) -> Iterator[list
         yield _NAME_AND_UNIT.findall(bare)
 
 
-def _loosely(
+def _match_loosely(
     names: list[str], full: list[list[str]], width: int, delimiter: str | None
 ) -> tuple[list[str], tuple[Join, ...]] | None:
     """A header with names to spare, or with none for an index or for trailing columns."""
@@ -238,7 +240,7 @@ def _columns(headers: list[list[str]], body: list[list[str]], width: int) -> tup
     names, *others = [(row + [""] * width)[:width] for row in headers or [[]]]
     units = next((row for row in reversed(others) if _is_units(row)), [""] * width)
     others = [row for row in others if row is not units and all(map(_same_fill, row, names))]
-    judged = body[:: len(body) // _JUDGED + 1]
+    judged = body[:: len(body) // _SAMPLE_ROWS + 1]
     columns = []
     for at, name in enumerate(names):
         cells = [cells[at] for cells in judged if cells[at]] or [c[at] for c in body if c[at]]

@@ -1,4 +1,4 @@
-"""What plants call their signals."""
+"""Recognise signals and units by the usual names of columns."""
 
 import re
 import unicodedata

@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets spell them."""
+"""Parse numbers in the formats of people and spreadsheets."""
 
 import math
 import re
@@ -14,7 +14,7 @@ from edgetune.trends.selection import DecimalMark, TrendError
 Cells = np.ndarray  # of StringDType
 
 RUN = 50_000  # cells that are Python objects at one time
-NOTHING = frozenset({"", "-", "nan", "null", "none", "na", "n/a", "#n/a"})
+MISSING_WORDS = frozenset({"", "-", "nan", "null", "none", "na", "n/a", "#n/a"})
 STATES = {"off": 0.0, "on": 1.0, "false": 0.0, "true": 1.0}  # of a relay's output
 UNIT = (
     r"%|[°º]\s?[CF]?|deg ?[CF]?|[CFKVAW]|m?s|secs?|seconds?|min|h|[mkM]?(?:Pa|bar|W|V|A)|psi[ga]?"
@@ -27,7 +27,7 @@ _SPELLED = re.compile(
     (?P<power>[eE][-+]?\d+)?(?(open)\))(?P<after>-)?\s?(?:{UNIT.replace(" ", "[ ]")})?"?""",
     re.VERBOSE,
 )
-_EITHER_WAY = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand and more, or one and a bit
+_AMBIGUOUS = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234: either 1234 or 1.234
 _SIGN_OF = {"point": ".", "comma": ","}
 _NOT_DIGITS = re.compile(r"\D")
 
@@ -52,7 +52,7 @@ def is_number(cell: str) -> bool:
 
 
 def number(cell: str, mark: DecimalMark = "point") -> float:
-    """NaN if it is none. The mark matters only where the cell could be read either way."""
+    """NaN if it is no number. The mark matters only where the cell could be read either way."""
     if not (found := _SPELLED.fullmatch(cell)):
         return math.nan
     digits = found["digits"]
@@ -65,7 +65,7 @@ def number(cell: str, mark: DecimalMark = "point") -> float:
 def _mark_shown(found: re.Match[str]) -> DecimalMark | None:
     digits = found["digits"]
     last = max(digits.rfind("."), digits.rfind(","))
-    if last < 0 or (_EITHER_WAY.fullmatch(digits) and not found["power"]):
+    if last < 0 or (_AMBIGUOUS.fullmatch(digits) and not found["power"]):
         return None
     groups = digits.count(digits[last]) > 1
     return "point" if (digits[last] == ".") != groups else "comma"
@@ -78,7 +78,7 @@ def marks_shown(cells: Iterable[str]) -> set[DecimalMark]:
 
 
 @dataclass(frozen=True)
-class Spelling:
+class NumberFormat:
     """How one file writes its numbers."""
 
     given: DecimalMark | None
@@ -94,7 +94,7 @@ class Spelling:
         if np.isnan(values).all():  # among numbers, "Off" is a fault and no zero
             values[:] = [STATES.get(cell.lower(), math.nan) for cell in each(cells)]
         blank = np.isnan(values)
-        blank[blank] = [cell.lower() in NOTHING for cell in each(cells[blank])]
+        blank[blank] = [cell.lower() in MISSING_WORDS for cell in each(cells[blank])]
         return Numbers(values, blank)
 
     def _mark(self, cells: Cells, label: str) -> DecimalMark:
@@ -105,7 +105,7 @@ class Spelling:
         for found in filter(None, map(_SPELLED.fullmatch, each(cells))):
             if mark := _mark_shown(found):
                 own.add(mark)
-            elif _EITHER_WAY.fullmatch(found["digits"]):
+            elif _AMBIGUOUS.fullmatch(found["digits"]):
                 doubtful = found["digits"]
         if len(own) == 1 or doubtful is None:
             return own.pop() if len(own) == 1 else "point"

@@ -14,7 +14,7 @@ from edgetune.trends.clocks import Clock
 from edgetune.trends.grids import Grid
 from edgetune.trends.layout import Layout, layout_of
 from edgetune.trends.names import BAD_QUALITY
-from edgetune.trends.numerals import Cells, Numbers, Spelling, each, marks_shown
+from edgetune.trends.numerals import Cells, NumberFormat, Numbers, each, marks_shown
 from edgetune.trends.roles import Roles, Timing
 from edgetune.trends.selection import (
     LARGEST,
@@ -107,10 +107,12 @@ class _Reading:
         self.columns = layout.columns
         some = layout.body[:: len(layout.body) // 50 + 1]
         shown = marks_shown(cell for cells in some for cell in cells)
-        self._spelling = Spelling(selection.decimal, frozenset(shown), grid.delimiter == ";")
+        self._number_format = NumberFormat(
+            selection.decimal, frozenset(shown), grid.delimiter == ";"
+        )
 
     def read(self, progress: Progress, ranged: Collection[str]) -> Trend:
-        if of_job := job_record.is_one(self.columns):
+        if of_job := job_record.is_job_record(self.columns):
             self._selection = job_record.selected(
                 self.columns, self._selection, ranged, self._remarks
             )
@@ -128,7 +130,7 @@ class _Reading:
                 for role, signal in signals.items()
             }
         record = merged(signals["pv"], signals["op"], signals.get("sp"), self._remarks)
-        _check_sides(record, chosen, self._remarks)
+        _check_swapped_signals(record, chosen, self._remarks)
         record = windowed(record, self._selection, clock, origin)
         _check_sizes(record, chosen)
         report_gaps(record, self._remarks)
@@ -146,7 +148,9 @@ class _Reading:
 
     def _op_lead(self) -> float:
         cell = self._layout.body[0][job_record.COLUMNS.index("op_lead")]
-        lead = self._spelling.read(np.array([cell], np.dtypes.StringDType()), "op_lead").values[0]
+        lead = self._number_format.read(
+            np.array([cell], np.dtypes.StringDType()), "op_lead"
+        ).values[0]
         if not 0 <= lead <= LONGEST_STEP:
             raise TrendError(f'op_lead must be a number of seconds, not "{cell}".')
         return float(lead)
@@ -177,7 +181,12 @@ class _Reading:
         self._remarks.note("Each signal has its own time column.")
         own = {role: self._clock(table, timings[role]) for role in columns}
         rows = {role: np.flatnonzero(~numbers[role].blank) for role in columns}
-        return table, chosen, own["pv"], self._apart(table, own, rows, numbers, together=False)
+        return (
+            table,
+            chosen,
+            own["pv"],
+            self._on_separate_clocks(table, own, rows, numbers, together=False),
+        )
 
     def _by_tag(
         self, timing: Timing | None, tag: Column, value: Column, progress: Progress
@@ -200,7 +209,12 @@ class _Reading:
         self._remarks.drop(_NO_TAG, np.sum(codes == 0))
         clock = self._clock(table, timing)
         everywhere = (dict.fromkeys(rows, clock), rows, dict.fromkeys(rows, numbers))
-        return table, chosen, clock, self._apart(table, *everywhere, together=bool(interleaved))
+        return (
+            table,
+            chosen,
+            clock,
+            self._on_separate_clocks(table, *everywhere, together=bool(interleaved)),
+        )
 
     def _gather(
         self, columns: list[Column | None], timings: Iterable[Timing | None], progress: Progress
@@ -210,7 +224,7 @@ class _Reading:
         return gather(self._grid, self._layout, wanted, progress, self._remarks)
 
     def _numbers(self, table: Table, column: Column, quality: Column | None) -> Numbers:
-        numbers = self._spelling.read(table.cells[column], str(column))
+        numbers = self._number_format.read(table.cells[column], str(column))
         numbers.values[np.abs(numbers.values) > LARGEST] = np.nan  # such as float32's greatest
         numbers.values[_no_value_codes(numbers.values)] = np.nan
         if quality:
@@ -231,13 +245,13 @@ class _Reading:
         cells = table.cells[timing.time]
         if timing.time.kind == "time":
             dates = table.cells[timing.date] if timing.date else None
-            return clocks.stamped(cells, dates, self._selection, self._remarks)
-        values = self._spelling.read(cells, str(timing.time)).values
+            return clocks.clock_from_stamps(cells, dates, self._selection, self._remarks)
+        values = self._number_format.read(cells, str(timing.time)).values
         values[np.abs(values) > _LARGEST_COUNT] = np.nan
         if np.isnan(values).all():
             cause = f'{timing.time} holds no times that can be read, but "{timing.time.example}".'
             raise roles.ask(cause, "time", self.columns)
-        return clocks.counted(values, timing.time, self._selection, self._remarks)
+        return clocks.clock_from_numbers(values, timing.time, self._selection, self._remarks)
 
     def _on_one_clock(
         self, table: Table, timing: Timing | None, numbers: dict[str, Numbers]
@@ -257,7 +271,7 @@ class _Reading:
         }
         return clock, signals
 
-    def _apart(
+    def _on_separate_clocks(
         self,
         table: Table,
         clock: dict[str, Clock],
@@ -265,7 +279,7 @@ class _Reading:
         numbers: dict[str, Numbers],
         together: bool,
     ) -> dict[str, Signal]:
-        """Signals with times of their own. `together`, their rows may be in one order of time."""
+        """Signals with their own times. With `together`, the rows may share one order."""
         tracks = {}
         for role, own in rows.items():
             timed = own[np.isfinite(clock[role].seconds[own])]
@@ -277,7 +291,7 @@ class _Reading:
                 )
             elif role != "sp":
                 raise TrendError(f"No row gives both a time and a value for {roles.WORDS[role]}.")
-        ordered = self._jointly(tracks, clock["pv"], table) if together else None
+        ordered = self._order_together(tracks, clock["pv"], table) if together else None
         ordered = ordered or self._in_order(
             list(tracks.values()), clock["pv"], table, self._remarks
         )
@@ -290,7 +304,9 @@ class _Reading:
             signals[role] = Signal(time, values, numbers[role].bad[track.rows])
         return signals
 
-    def _jointly(self, tracks: dict[str, Track], clock: Clock, table: Table) -> list[Track] | None:
+    def _order_together(
+        self, tracks: dict[str, Track], clock: Clock, table: Table
+    ) -> list[Track] | None:
         rows = np.sort(np.concatenate([track.rows for track in tracks.values()]))
         try:
             [whole] = self._in_order(
@@ -367,7 +383,7 @@ def _bad_quality(cells: Cells) -> Mask:
     return np.fromiter((cell in bad for cell in each(cells)), bool, len(cells))
 
 
-def _check_sides(record: Record, chosen: Roles, remarks: Remarks) -> None:
+def _check_swapped_signals(record: Record, chosen: Roles, remarks: Remarks) -> None:
     """In a test in manual it is the output that moves in steps, and the PV that follows."""
     op_moves, pv_moves = (np.count_nonzero(np.diff(each)) for each in (record.op, record.pv))
     if chosen.guessed and 2 * op_moves >= pv_moves > 0:

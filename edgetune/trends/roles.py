@@ -65,8 +65,8 @@ def timing(layout: Layout, selection: Selection) -> Timing | None:
         return None
     if selection.time is not None:
         return with_date(layout, find(layout.columns, selection.time, "time"))
-    stamps = [column for column in layout.columns if _tells_time_of_day(layout, column)]
-    counts = [c for c in layout.columns if _is_called_time(c) and _runs_one_way(layout, c)]
+    stamps = [column for column in layout.columns if _holds_time_of_day(layout, column)]
+    counts = [c for c in layout.columns if _is_called_time(c) and _is_monotonic(layout, c)]
     stamps.sort(key=lambda column: not names.mentions("utc", column.name))
     if stamps and not (counts and _distinct(layout, counts[0]) > _distinct(layout, stamps[0])):
         return with_date(layout, stamps[0])
@@ -87,8 +87,8 @@ def with_date(layout: Layout, column: Column) -> Timing:
     if column.kind != "time":
         return Timing(column)
     near = sorted(layout.columns, key=lambda other: abs(other.number - column.number + 0.1))
-    dates = [c for c in near if c.kind == "time" and not _tells_time_of_day(layout, c)]
-    times = [c for c in near if _tells_time_of_day(layout, c) and not _tells_date(c)]
+    dates = [c for c in near if c.kind == "time" and not _holds_time_of_day(layout, c)]
+    times = [c for c in near if _holds_time_of_day(layout, c) and not _holds_date(c)]
     if dates and times and column in (dates[0], times[0]):
         return Timing(times[0], dates[0])
     return Timing(column)
@@ -108,20 +108,20 @@ def own_timing(layout: Layout, main: Timing, column: Column) -> Timing:
 
 def _is_time_like(layout: Layout, column: Column, time: Column) -> bool:
     if time.kind == "time":
-        return _tells_time_of_day(layout, column) and _tells_date(column) == _tells_date(time)
+        return _holds_time_of_day(layout, column) and _holds_date(column) == _holds_date(time)
     same_word = names.words_of(time.name)[:1] == names.words_of(column.name)[:1]
     named = _is_called_time(column) and (same_word or names.mentions("time", column.name))
-    return column == time or (named and _runs_one_way(layout, column))
+    return column == time or (named and _is_monotonic(layout, column))
 
 
-def _tells_time_of_day(layout: Layout, column: Column) -> bool:
+def _holds_time_of_day(layout: Layout, column: Column) -> bool:
     if column.kind != "time":
         return False
     stamps = (stamp_of(cells[column.index]) for cells in layout.body)
     return any(stamp and stamp.seconds for stamp in stamps)
 
 
-def _tells_date(column: Column) -> bool:
+def _holds_date(column: Column) -> bool:
     stamp = stamp_of(column.example)
     return bool(stamp and stamp.date)
 
@@ -139,7 +139,7 @@ def _distinct(layout: Layout, column: Column) -> int:
     return len({cells[column.index] for cells in layout.body})
 
 
-def _runs_one_way(layout: Layout, column: Column) -> bool:
+def _is_monotonic(layout: Layout, column: Column) -> bool:
     mark: DecimalMark = "comma" if "," in column.example else "point"
     values = [number(cells[column.index], mark) for cells in layout.body]
     up = sum(later > earlier for earlier, later in pairwise(values))

@@ -1,4 +1,4 @@
-"""What a user may say about a file, and what the reader says back."""
+"""A user's options for reading a file, and the reader's errors and remarks."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence

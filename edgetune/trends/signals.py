@@ -41,7 +41,7 @@ def merged(pv: Signal, op: Signal, sp: Signal | None, remarks: Remarks) -> Recor
     if len(time) < 2:
         raise TrendError("The PV has fewer than two samples.")
     end = max(pv.time[-1], op_time[-1])
-    if held := _held(pv, time, values, end):
+    if held := _fill_pauses(pv, time, values, end):
         remarks.note("The PV was logged on change, so each value is held until the next.")
         time, values = held
     else:
@@ -51,7 +51,7 @@ def merged(pv: Signal, op: Signal, sp: Signal | None, remarks: Remarks) -> Recor
     resting = op.values[np.isfinite(op.values)][0]
     if resting != op_values[0] and op_time[0] <= time[0]:  # before and after, under one stamp
         op_time, op_values = np.r_[op_time[0] - step, op_time], np.r_[resting, op_values]
-    time, values = _with_moves(time, values, op_time, op_values, step)
+    time, values = _add_output_steps(time, values, op_time, op_values, step)
     known = time >= op_time[0] - step / 2
     remarks.drop("no output logged yet", np.sum(~known))
     time, values = time[known], values[known]
@@ -60,10 +60,12 @@ def merged(pv: Signal, op: Signal, sp: Signal | None, remarks: Remarks) -> Recor
     if len(op_time) < len(time) - 1:
         remarks.note(f"The output has {len(op_time):,} values, each held until the next.")
     setpoint = _latest(*sp.logged(), time) if sp and np.isfinite(sp.values).any() else None
-    return Record(time, _acting(op_time, op_values, time), values, setpoint)
+    return Record(time, _mean_output(op_time, op_values, time), values, setpoint)
 
 
-def _held(pv: Signal, time: Floats, values: Floats, end: float) -> tuple[Floats, Floats] | None:
+def _fill_pauses(
+    pv: Signal, time: Floats, values: Floats, end: float
+) -> tuple[Floats, Floats] | None:
     """The PV with its pauses filled, if they mean "no change" rather than "not known".
 
     A logger that waits for a change never repeats a value, and ends each pause with a change of
@@ -89,7 +91,7 @@ def _held(pv: Signal, time: Floats, values: Floats, end: float) -> tuple[Floats,
     return np.round(filled, 6), np.repeat(values, counts)
 
 
-def _with_moves(
+def _add_output_steps(
     time: Floats, values: Floats, op_time: Floats, op_values: Floats, step: float
 ) -> tuple[Floats, Floats]:
     """Add a sample at each of the few steps of the output that fall between the PV's samples."""
@@ -108,7 +110,7 @@ def _latest(logged: Floats, values: Floats, time: Floats) -> Floats:
     return values[np.maximum(np.searchsorted(logged, time, side="right") - 1, 0)]
 
 
-def _acting(logged: Floats, values: Floats, time: Floats) -> Floats:
+def _mean_output(logged: Floats, values: Floats, time: Floats) -> Floats:
     """The output from each time to the next: its mean, where it changed in between."""
     acting = _latest(logged, values, time)
     changed = logged[1:][np.diff(values) != 0]

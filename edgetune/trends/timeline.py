@@ -37,8 +37,8 @@ def put_in_order(
         tracks = _unwrapped(tracks, clock.period, remarks)
     if clock.local and dst is not False:
         _refuse_shuffled_hour(tracks[0].time)
-        tracks = _spring(tracks, clock, bool(dst), remarks)
-        tracks = _autumn(tracks, lines, remarks)
+        tracks = _close_skipped_hour(tracks, clock, bool(dst), remarks)
+        tracks = _unfold_repeated_hour(tracks, lines, remarks)
     for track in tracks:
         if len(back := np.flatnonzero(np.diff(track.time) < 0)):
             at = back[0]
@@ -61,18 +61,20 @@ def _unwrapped(tracks: Sequence[Track], period: float, remarks: Remarks) -> list
     return unwrapped
 
 
-def _usual_reach(time: Floats) -> float:
+def _long_step(time: Floats) -> float:
     """A step that few steps exceed, and that is short beside an hour."""
     steps = np.diff(time)
     steps = steps[(steps > 0) & (steps < HOUR / 2)]
     return 1.5 * float(np.quantile(steps, 0.995)) if len(steps) else 0.0
 
 
-def _spring(tracks: Sequence[Track], clock: Clock, sure: bool, remarks: Remarks) -> list[Track]:
+def _close_skipped_hour(
+    tracks: Sequence[Track], clock: Clock, sure: bool, remarks: Remarks
+) -> list[Track]:
     """Close the hour that clocks skip. At any other time of day or year it is a gap."""
     time = np.unique(np.concatenate([track.time for track in tracks]))
     beyond = np.diff(time) - HOUR
-    for at in np.flatnonzero((beyond > 0) & (beyond <= _usual_reach(time)))[::-1]:
+    for at in np.flatnonzero((beyond > 0) & (beyond <= _long_step(time)))[::-1]:
         hour = (time[at] // HOUR + 1) * HOUR
         in_season = not clock.dated or datetime.fromtimestamp(hour, UTC).month in _CHANGE_MONTHS
         if sure or (hour + HOUR <= time[at + 1] and hour % DAY < _LATEST_CHANGE and in_season):
@@ -89,11 +91,11 @@ def _spring(tracks: Sequence[Track], clock: Clock, sure: bool, remarks: Remarks)
     return list(tracks)
 
 
-def _autumn(tracks: Sequence[Track], lines: Rows, remarks: Remarks) -> list[Track]:
+def _unfold_repeated_hour(tracks: Sequence[Track], lines: Rows, remarks: Remarks) -> list[Track]:
     """Unfold the hour that clocks repeat."""
     main = tracks[0].time
     beyond = np.diff(main) + HOUR
-    folds = np.flatnonzero((beyond > 0) & (beyond <= _usual_reach(main)))
+    folds = np.flatnonzero((beyond > 0) & (beyond <= _long_step(main)))
     if len(folds) != 1:
         return list(tracks)
     last, again = main[folds[0]], main[folds[0] + 1]
@@ -121,7 +123,7 @@ def _autumn(tracks: Sequence[Track], lines: Rows, remarks: Remarks) -> list[Trac
 
 
 def _refuse_shuffled_hour(time: Floats) -> None:
-    """Sorting by local time deals the two passes of a repeated hour into each other."""
+    """Sorting by local time interleaves the two passes of a repeated hour."""
     twice = time[1:][np.diff(time) == 0]
     if len(twice) < 10 or twice[0] // HOUR != twice[-1] // HOUR or twice[0] % DAY > _LATEST_CHANGE:
         return

@@ -16,7 +16,7 @@ from edgetune.tuning.selection import RuleCandidate, rule_candidates
 from edgetune.tuning.sufficiency import regret
 
 WORTHWHILE = 1.1  # the ratio of costs below which a change is not worth making
-BACKED_OFF = 1.15  # the ratio of costs above which the price of uncertainty is told
+BACKED_OFF = 1.15  # the ratio of costs above which the cost of uncertainty gets a warning
 MISSED_RESPONSE = 0.15  # RMS, of a unit step
 
 
@@ -67,8 +67,8 @@ def advise(
         return Advice(candidates, None, True, warnings)
     before = criteria.evaluator.figures([present])[0]
     old, new = criteria.costs(gains_of([present, best.setting.runs]), [before, best.figures])
-    calmer = criteria.overshoots(before) and best.figures.overshoot < before.overshoot - 1
-    worthwhile = bool(_breaks_bounds(criteria, before) or calmer or old > WORTHWHILE * new)
+    overshoots_less = criteria.overshoots(before) and best.figures.overshoot < before.overshoot - 1
+    worthwhile = bool(_breaks_bounds(criteria, before) or overshoots_less or old > WORTHWHILE * new)
     return Advice(candidates, before, worthwhile, warnings)
 
 
@@ -120,7 +120,7 @@ def _ranked(criteria: Criteria, candidates: list[Candidate]) -> tuple[Candidate,
 
 
 def _breaks_bounds(criteria: Criteria, present: Figures) -> bool:
-    """Whether the present tuning is plainly outside the bounds, rather than by a hair."""
+    """Whether the present tuning is clearly outside the bounds."""
     return (
         present.margins.peak > criteria.plausible_peak
         or present.peak_interval[1] > WORTHWHILE * criteria.plausible_peak
@@ -165,8 +165,10 @@ def _warnings(
             )
     if figures.op_noise > 0.97 * goal.max_op_noise:
         warnings.append(f"The output noise limit of {goal.max_op_noise:g} holds the tuning back.")
-    doubtful = goal.aim is Aim.LOAD and figures.peak_interval[1] > 0.99 * criteria.plausible_peak
-    if doubtful and regret(identification, criteria, gains) > BACKED_OFF:
+    limited_by_uncertainty = (
+        goal.aim is Aim.LOAD and figures.peak_interval[1] > 0.99 * criteria.plausible_peak
+    )
+    if limited_by_uncertainty and regret(identification, criteria, gains) > BACKED_OFF:
         warnings.append(
             "The tuning is backed off so that it holds on every model that the record does not "
             "rule out. A longer or larger test may allow a tighter one."

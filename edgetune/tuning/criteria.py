@@ -75,7 +75,7 @@ class Criteria:
         return None
 
     def _fastest(self) -> Ultimate:
-        """A scale for the search where proportional control has no edge of stability."""
+        """A scale for the search where the plant has no ultimate point."""
         model = self.evaluator.model
         period = 8 * (model.delay + self.evaluator.target.scan_time)
         size = abs(model.response(np.array([math.tau / period]))[0])

@@ -1,4 +1,4 @@
-"""Whether a record says enough: what its uncertainty would cost the tuning."""
+"""Whether a record is sufficient, judged by what its uncertainty would cost the tuning."""
 
 from dataclasses import dataclass, replace
 
@@ -24,7 +24,7 @@ class Tolerance:
 
 
 PLAUSIBLE = Tolerance(peak=1.05, regret=1.06)
-# A long test has been near the mark at many looks, and one of them would be lucky.
+# Tighter for a long test: of many checks near the bound, one would pass by chance.
 LATE = Tolerance(peak=1.05, regret=1.035)
 # A few more samples can turn a remote model into the best.
 REMOTE = Tolerance(peak=1.12, regret=1.12)
@@ -35,7 +35,7 @@ LATE_PERIODS = 3.5
 
 
 def estimate(record: Record, sign: int | None, goal: Goal, target: Target) -> Estimate | None:
-    """A quick fit in mid-test; None while the record says too little."""
+    """A quick fit in mid-test; None while the record gives no model."""
     try:
         identification = identify(record, sign, quick=True)
     except Unidentifiable:
@@ -49,12 +49,12 @@ def estimate(record: Record, sign: int | None, goal: Goal, target: Target) -> Es
 
 
 def regret(identification: Identification, criteria: Criteria, gains: Floats) -> float:
-    """The load error under `gains` over the least possible, were the model known to be right."""
-    certain = Evaluator(replace(identification, plausible=()), criteria.evaluator.target)
-    best = ideal_gains(Criteria(certain, criteria.goal))
+    """The load error under `gains` over the least possible, if the model were exact."""
+    nominal = Evaluator(replace(identification, plausible=()), criteria.evaluator.target)
+    best = ideal_gains(Criteria(nominal, criteria.goal))
     if best is None:
         return 1.0
-    ours, least = (certain.transients(row).load_iae(row)[0] for row in (gains, best))
+    ours, least = (nominal.transients(row).load_iae(row)[0] for row in (gains, best))
     return float(ours / least)
 
 
@@ -90,7 +90,7 @@ def _most_forgiving(loops: Loops, gains: Floats) -> list[int]:
     A PID's peak has a slow hump and a fast one, and room under either allows a tighter tuning.
     """
     loop = loops.loop(loops.controllers(gains), slice(None))
-    room = clearance(loop)
+    clearances = clearance(loop)
     fast = np.abs(loop[0]) < 0.6
-    bands = (room, room[:, fast]) if fast.any() else (room,)
+    bands = (clearances, clearances[:, fast]) if fast.any() else (clearances,)
     return list(dict.fromkeys(int(np.argmax(band.min(axis=1))) for band in bands))

@@ -79,6 +79,7 @@ class AnalysisResult:
 
 
 def analyse(request: AnalysisRequest) -> AnalysisResult:
+    """Identify the plant, rank the tunings, and make the charts of the chosen one."""
     try:
         fit = request.found or _identification(request)
     except Unidentifiable as error:
