@@ -15,11 +15,11 @@ from numpy.typing import NDArray
 from edgetune.control.model import Complexes, Floats, Model
 from edgetune.control.pid import Pid
 from edgetune.control.rational import roots_of
-from edgetune.control.sampled import controller_response, integrator, sampled
+from edgetune.control.sampled import controller_response, integrator, responses_of, sampled
 
 # Past this many radians of delay the grid no longer follows the phase, and takes the worst.
 FOLLOWED_PHASE = 25.0
-BLOCK = 20_000  # complex numbers in an array that is small enough to stay in the processor's cache
+BLOCK = 20_000  # complex numbers in an array that still fits the processor's cache
 _BELOW = np.geomspace(1e-7, 1, 22)[:-1]  # of the lowest frequency that is resolved
 
 
@@ -45,7 +45,7 @@ def frequency_grid(model: Model, highest: float, per_decade: int) -> Floats:
     parts = [
         lowest * _BELOW,
         lowest * (highest / lowest) ** (np.arange(count - 1) / (count - 1)),
-        [highest],
+        np.array([highest]),
     ]
     if model.delay > 0:
         turn = 8 / per_decade  # radians of delay between neighbours
@@ -70,9 +70,10 @@ class Loops:
         s = np.asarray(1j * self.omega, dtype=np.complex128)
         self._integrator = integrator(s, scan_time)
         plants = [sampled(model, scan_time) for model in models]
-        self.plants = np.array([plant.response(s) for plant in plants])
+        self.plants = responses_of(plants, s)
         self._power = np.abs(self.plants) ** 2
-        self._poles = np.array([plant.characteristic(s) for plant in plants])
+        w = np.expm1(s * scan_time)
+        self._poles = np.array([plant.characteristic(w) for plant in plants])
         self.followed = int(np.sum(self.omega * models[0].delay <= FOLLOWED_PHASE))
 
     def controllers(self, gains: Floats) -> Complexes:

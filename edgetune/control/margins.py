@@ -1,6 +1,7 @@
 """Stability margins of a sampled loop, and a plant's ultimate point. The delay is exact."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 from edgetune.control.frequency import Loops, frequency_grid, gains_of
 from edgetune.control.model import Complexes, Floats, Model, Ultimate
 from edgetune.control.pid import Pid
-from edgetune.control.sampled import direction, sampled
+from edgetune.control.sampled import direction, responses_of, sampled
 
 PER_DECADE = 400
 
@@ -59,14 +60,24 @@ def nyquist(model: Model, pid: Pid, scan_time: float) -> Complexes:
 def ultimate(model: Model, scan_time: float = 0.0) -> Ultimate | None:
     """Where proportional control, continuous or scanned, starts to oscillate; None if nowhere."""
     if scan_time:
-        omega = frequency_grid(model, math.pi / scan_time, PER_DECADE // 2)
-        response = sampled(model, scan_time).response(np.asarray(1j * omega, dtype=np.complex128))
-        response[-1] = response[-1].real
-    else:
-        corners = np.abs(np.r_[np.roots(model.den), np.roots(model.num)])
-        highest = 8 / model.delay if model.delay else 1e3 * corners.max(initial=1e-9)
-        omega = frequency_grid(model, highest, PER_DECADE)
-        response = model.response(omega)
+        return sampled_ultimates([model], scan_time)[0]
+    corners = np.abs(np.r_[np.roots(model.den), np.roots(model.num)])
+    highest = 8 / model.delay if model.delay else 1e3 * corners.max(initial=1e-9)
+    omega = frequency_grid(model, highest, PER_DECADE)
+    return _ultimate(model, omega, model.response(omega))
+
+
+def sampled_ultimates(models: Sequence[Model], scan_time: float) -> list[Ultimate | None]:
+    """The ultimate points of similar models, on the first one's grid of frequencies."""
+    omega = frequency_grid(models[0], math.pi / scan_time, PER_DECADE // 2)
+    responses = responses_of(
+        [sampled(model, scan_time) for model in models], np.asarray(1j * omega, complex)
+    )
+    responses[:, -1] = responses[:, -1].real
+    return [_ultimate(model, omega, row) for model, row in zip(models, responses, strict=True)]
+
+
+def _ultimate(model: Model, omega: Floats, response: Complexes) -> Ultimate | None:
     sign = direction(model)
     response = sign * response
     clockwise = (response.imag[:-1] < 0) & (response.imag[1:] >= 0) & (response.real[1:] < 0)

@@ -73,7 +73,7 @@ def _roots(polynomial: Polynomial) -> tuple[complex, ...]:
     return tuple(np.roots(polynomial).tolist())
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Rational:
     """num(s)/den(s). Arithmetic cancels common powers of s, and no other factor."""
 

@@ -1,5 +1,6 @@
 """A process model as a scanning controller sees it: through a hold, with its delay exact."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
 
@@ -43,7 +44,9 @@ class SampledPlant:
         self.poles = np.linalg.eigvals(rates[:order, :order]).astype(complex) / step  # in 1/s
         # Polynomials in z − 1 keep their precision where slow poles crowd around z = 1.
         self._den = from_roots(np.expm1(self.poles * step).tolist())
-        self._nums = [self._numerator(b) for b in (self.b_now, self.b_before)]
+        now, before = self._numerator(self.b_now), self._numerator(self.b_before)
+        self._num = now + before + self.d * self._den  # (1 + w) now + before + d den
+        self._num[:-1] += now[1:]
 
     def _numerator(self, b: Floats) -> Floats:
         order = len(b)
@@ -55,16 +58,23 @@ class SampledPlant:
 
     def response(self, s: Complexes) -> Complexes:
         """The pulse transfer function at z = exp(s·step)."""
-        w = np.expm1(s * self.step)
-        now, before = (value_at(num, w) for num in self._nums)
-        den, z = value_at(self._den, w), 1 + w
-        rational = (now * z + before + self.d * den) / (den * z)
-        return np.asarray(rational * np.exp(s * (-self.step * self.lag)))
+        return np.asarray(responses_of([self], s)[0])
 
-    def characteristic(self, s: Complexes) -> Complexes:
-        """The product of (1 − pole/z) over the plant's poles."""
-        w = np.expm1(s * self.step)
+    def undelayed(self, w: Complexes) -> Complexes:
+        """The pulse transfer function times z^(lag + 1), at z = 1 + w."""
+        return value_at(self._num, w) / value_at(self._den, w)
+
+    def characteristic(self, w: Complexes) -> Complexes:
+        """The product of (1 − pole/z) over the plant's poles, at z = 1 + w."""
         return np.asarray(value_at(self._den, w) / (1 + w) ** len(self.c))
+
+
+def responses_of(plants: Sequence[SampledPlant], s: Complexes) -> Complexes:
+    """A row for each plant: its pulse transfer function at z = exp(s·step). They share one step."""
+    scaled = s * plants[0].step
+    w = np.expm1(scaled)
+    delays = {lag: np.exp(scaled * -(lag + 1)) for lag in {plant.lag for plant in plants}}
+    return np.array([plant.undelayed(w) * delays[plant.lag] for plant in plants])
 
 
 def sampled(model: Model, step: float) -> SampledPlant:

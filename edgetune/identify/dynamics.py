@@ -103,7 +103,7 @@ class Dynamics:
     def respond(self, op: Floats, delay: float) -> Floats:
         """The response from rest to `op`, held over each step; `delay` is above −1."""
         whole = math.floor(delay)
-        return self.output(self.state(op, whole), delay - whole)[len(self.poles) :]
+        return self.output(self.state(op, whole), self.numerator(delay - whole))
 
     def state(self, op: Floats, whole_delay: int) -> Floats:
         """u / A(q), for u = `op` delayed by `whole_delay` steps and the hold's one step."""
@@ -113,9 +113,9 @@ class Dynamics:
         delayed[:] = op[: len(delayed)]
         return self.divide(held)
 
-    def output(self, state: Floats, fraction: float) -> Floats:
-        """The response with a further `fraction` of a step of delay, from time −order on."""
-        return np.correlate(state, self.numerator(fraction)[::-1])
+    def output(self, state: Floats, numerator: list[float]) -> Floats:
+        """B(q) applied to a state: the response from time zero on."""
+        return np.correlate(state[len(self.poles) :], numerator[::-1])
 
     def divide(self, values: Floats) -> Floats:
         """values / A(q). Before their start, the values are zero or follow the unstable mode."""

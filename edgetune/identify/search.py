@@ -1,4 +1,11 @@
-"""Choose a structure, and the nuisances to allow for, by an information criterion."""
+"""Choose a structure, and the nuisances to allow for, by an information criterion.
+
+Invariants:
+- A fit's score is its deviance / inflation + its penalty. Lower is better.
+- One fit is kept for each hypothesis and sign of gain, and only a better one replaces it.
+- Only a fit that may matter is converged fully. One far behind the best stops early.
+- Work is counted and never timed, so a record always gives the same answer.
+"""
 
 import math
 from collections.abc import Iterable
@@ -7,7 +14,8 @@ import numpy as np
 
 from edgetune.identify import dynamics as d
 from edgetune.identify.dynamics import Structure, Values
-from edgetune.identify.fit import FLOOR, Fit, Hypothesis, Problem
+from edgetune.identify.fit import Fit, Hypothesis
+from edgetune.identify.least_squares import FLOOR, Problem
 from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.series import Series
 from edgetune.identify.starts import at_every_time, derived, scan, under_load, with_nuisance
@@ -27,9 +35,11 @@ STRUCTURES = (
 )
 PROBE_STEPS = 4
 CLOSE = 3.5  # a fit that scores within this of the best is varied as well
-PLAIN_SAMPLES = 100  # the most that a series counts for where its error is known to be no noise
+SIMPLE_FIT_SAMPLES = (
+    100  # the most that a series counts for where its error is known to be no noise
+)
 PATTERNED = 2.0  # the inflation at which an error is plainly more than noise
-SUSPECT = 11.0  # a load that scores within this of the best explains something
+LOAD_MARGIN = 11.0  # a load that scores within this of the best explains something
 LONG_LAG = 3.0  # time constants in the record
 CONTENDING = 8.0  # a fit that scores within this of the best is still worth finishing
 
@@ -58,6 +68,7 @@ class Search:
         self._all_structures_tried: set[frozenset[Nuisance]] = set()
         self._varied: set[Hypothesis] = set()
         self._effort = 0.0
+        self._prunes = True  # whether a fit that is far behind the best is left unfinished
         self.inflation = 1.0
 
     def score(self, fit: Fit) -> float:
@@ -74,10 +85,7 @@ class Search:
         return self.ranked()[0]
 
     def run(self, effort: float) -> None:
-        """Alternate between all structures under the best nuisances, and the reverse.
-
-        The work is counted rather than timed, so that a record always gives the same answer.
-        """
+        """Alternate between all structures under the best nuisances, and the reverse."""
         self._try_all_structures(frozenset(), {})
         if self.inflation > PATTERNED:
             self._restart_with_load()
@@ -95,7 +103,7 @@ class Search:
             if best.hypothesis.nuisances not in self._all_structures_tried:
                 self._try_all_structures(best.hypothesis.nuisances, best.values)
 
-    def penalised(self, best: Fit) -> list[Fit]:
+    def close_but_penalised(self, best: Fit) -> list[Fit]:
         """The fits that follow the record as closely as `best`, and lose only by their penalty.
 
         One that rings is left out: it does so by matching noise.
@@ -105,16 +113,18 @@ class Search:
         return [fit for fit in others if fit.deviance < closest and not fit.rings]
 
     def simplest_fit(self, sign: int) -> Fit | None:
-        """The best fit that allows for nothing but a start away from rest."""
+        """The best fit whose only nuisance, if any, is a start away from rest."""
         settling = frozenset({Nuisance.SETTLING})
+        self._prunes = False  # such fits are wanted however far behind they are
         if settling not in self._all_structures_tried:
             self._try_all_structures(settling, {})
         plain = [f for f in self.ranked() if f.hypothesis.nuisances <= settling and f.sign == sign]
-        weight = min(1.0, PLAIN_SAMPLES / len(self.series.pv))
-        return min(plain, key=lambda f: weight * f.deviance + f.penalty, default=None)
+        weight = min(1.0, SIMPLE_FIT_SAMPLES / len(self.series.pv))
+        fit = min(plain, key=lambda f: weight * f.deviance + f.penalty, default=None)
+        return fit and Problem(self.series, fit.hypothesis).descend(fit, PROBE_STEPS, 0.1)[0]
 
     def _contenders(self) -> list[Fit]:
-        """The best fits, and a plainer one if the best may pass a nuisance off as dynamics."""
+        """The best fits, and a simpler one if the best may take a nuisance for dynamics."""
         best, *others = self.ranked()
         close = [fit for fit in others[:2] if self.score(fit) < self.score(best) + CLOSE]
         structure = best.hypothesis.structure
@@ -123,7 +133,7 @@ class Search:
         return [best, *close]
 
     def _restart_with_load(self) -> None:
-        """A large load leads every plain fit astray, so begin afresh with one allowed for."""
+        """Start again with a load step, since a large one misleads every fit without it."""
         starts = under_load(self._seeds, len(self.series))
         self._try(Hypothesis(d.SECOND, frozenset({Nuisance.LOAD})), starts)
         self._update_inflation()
@@ -154,10 +164,10 @@ class Search:
         self._update_inflation()
 
     def _search_load_time(self) -> None:
-        """Every half cycle has a time that fits a load fairly well, so start from them all."""
+        """Try many start times for a load step: each relay half cycle gives a false minimum."""
         ranked = self.ranked()
         fit = next((fit for fit in ranked if Nuisance.LOAD in fit.hypothesis.nuisances), None)
-        if fit is None or self.score(fit) > self.score(ranked[0]) + SUSPECT:
+        if fit is None or self.score(fit) > self.score(ranked[0]) + LOAD_MARGIN:
             return
         nuisances = fit.hypothesis.nuisances & {Nuisance.LOAD, Nuisance.COLOUR}
         structures = [fit.hypothesis.structure]
@@ -173,14 +183,15 @@ class Search:
     ) -> Fit:
         """Take a few steps from each start, and go on from the best while it can still contend."""
         problem = Problem(self.series, hypothesis)
-        probes = [self._descend(problem, problem.evaluate(s), probe_steps) for s in starts]
+        enough, goal = 0.1 * self.inflation, self._goal(hypothesis)
+        probes = [problem.descend(problem.evaluate(s), probe_steps, enough, goal) for s in starts]
         for probe, _ in probes:
             self._keep(probe)
         fit, converged = min(probes, key=lambda probe: self.score(probe[0]))
         leader = min(map(self.score, self._fits.values()))
         # A fit that seems to have converged may only have stalled, so a contender starts afresh.
         while not converged or self.score(fit) < leader + CONTENDING:
-            further, converged = self._descend(problem, problem.regrouped(fit), PROBE_STEPS)
+            further, converged = problem.descend(problem.regrouped(fit), PROBE_STEPS, enough, goal)
             gain, fit = self.score(fit) - self.score(further), further
             # Stop at the minimum, or where this pace would never catch up.
             if gain < 0.3 or self.score(fit) - 4 * gain > leader + CONTENDING:
@@ -189,11 +200,13 @@ class Search:
         self._effort += problem.effort
         return fit
 
-    def _descend(self, problem: Problem, fit: Fit, steps: int) -> tuple[Fit, bool]:
-        """A fit that is far behind the best needs less precision than one that may win."""
-        leader = min(map(self.score, self._fits.values()), default=math.inf)
-        goal = (leader + CONTENDING - problem.hypothesis.penalty) * self.inflation
-        return problem.descend(fit, steps, 0.1 * self.inflation, goal)
+    def _goal(self, hypothesis: Hypothesis) -> float:
+        """The deviance below which such a fit would contend with the best, or be as close."""
+        if not (self._fits and self._prunes):
+            return math.inf
+        best = min(self._fits.values(), key=self.score)
+        allowance = max(CLOSE, best.penalty + CONTENDING - hypothesis.penalty)
+        return best.deviance + allowance * self.inflation
 
     def _keep(self, fit: Fit) -> None:
         if fit.is_confounded:

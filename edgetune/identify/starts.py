@@ -1,15 +1,18 @@
-"""Where fits begin: exhaustive scans for what has many minima, and one model made from another."""
+"""Starting values: scans of parameters that have many minima, and models from simpler ones."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.fft import irfft, next_fast_len, rfft
 
+from edgetune.control.frequency import blocks
 from edgetune.control.model import Complexes, Floats
 from edgetune.identify import dynamics as d
 from edgetune.identify.dynamics import Structure, Values
-from edgetune.identify.fit import Fit, Problem, regress
+from edgetune.identify.fit import Fit
+from edgetune.identify.least_squares import Problem, regress, solve_normal
 from edgetune.identify.nuisances import Nuisance
 from edgetune.identify.series import Series
 
@@ -21,8 +24,9 @@ STICTION_ZOOM = np.linspace(0.8, 1.2, 41).tolist()
 BACKLASH_WIDTHS = (0.01, 0.05, 0.15)
 
 
+@lru_cache(maxsize=1)  # a rough fit and the search after it often have the same series
 def scan(series: Series, sign: int | None) -> dict[Structure, list[Values]]:
-    """Try a ladder of lags at every whole delay, and keep the best of each structure."""
+    """Try a range of lags at every whole delay, and keep the best of each structure."""
     count = len(series)
     rates = np.geomspace(0.5 / count, 1.5, 9).tolist()
     shapes: dict[Structure, list[Values]] = {
@@ -37,7 +41,8 @@ def scan(series: Series, sign: int | None) -> dict[Structure, list[Values]]:
     starts: dict[Structure, list[Values]] = {}
     delays = _DelayScan(series)
     for structure, options in shapes.items():
-        merits = delays.merits([structure.dynamics(values) for values in options])
+        plants = [structure.dynamics(values) for values in options]
+        merits = np.vstack([delays.merits(plants[rows]) for rows in blocks(len(plants), count)])
         picks = {int(np.argmax(np.abs(merits)))}
         # The other sign is the rival explanation of an oscillation, half a period later.
         if structure is d.FIRST:
@@ -166,8 +171,9 @@ def with_nuisance(fit: Fit, nuisance: Nuisance) -> Values:
     if len(starts) == 1:
         return starts[0]
     problem = Problem(fit.series, fit.hypothesis.toggled(nuisance))
-    best = min(starts, key=lambda start: problem.evaluate(start).variance)
-    if nuisance is Nuisance.STICTION and problem.evaluate(best).variance < 0.9 * fit.variance:
+    variances = [problem.evaluate(start).variance for start in starts]
+    best = starts[variances.index(min(variances))]
+    if nuisance is Nuisance.STICTION and min(variances) < 0.9 * fit.variance:
         # Each band has its own set of jumps, and only the right set fits well.
         closer = problem.refine(best, steps=3).values
         starts = [{**closer, "stiction": share * best["stiction"]} for share in STICTION_ZOOM]
@@ -181,12 +187,17 @@ def _likeliest_load_time(fit: Fit) -> float:
     count = len(series)
     step = fit.dynamics.respond(np.r_[np.zeros(count), np.ones(count)], 0.0)
     times = np.unique(np.linspace(1, count - 4, LOAD_TIMES).astype(int))
-    loads = problem.at_samples(sliding_window_view(step, count)[count - times])
-    loads = problem.whitened(loads, fit.values, fit.dynamics)
     # Only the part of a load that the other parameters cannot imitate counts.
     others = np.vstack([fit.basis, problem.jacobian(fit)])
     error = fit.innovations - regress(others, fit.innovations) @ others
-    power = np.vecdot(loads, loads)
-    left = power - np.vecdot(regress(others, loads), loads @ others.T)
-    explained = (loads @ error) ** 2 / (np.maximum(left, 1e-10 * power) + 1e-200)
+    windows, powers, products = sliding_window_view(step, count), [], []
+    targets = np.vstack([others, error]).T
+    for rows in blocks(len(times), count):
+        loads = problem.at_samples(windows[count - times[rows]])
+        loads = problem.whitened(loads, fit.values, fit.dynamics)
+        powers.append(np.vecdot(loads, loads))
+        products.append(loads @ targets)
+    power, product = np.concatenate(powers), np.concatenate(products)
+    left = power - np.vecdot(solve_normal(others, product[:, :-1]), product[:, :-1])
+    explained = product[:, -1] ** 2 / (np.maximum(left, 1e-10 * power) + 1e-200)
     return float(times[np.argmax(explained)]) + 0.3

@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.fft import irfft
+from scipy.fft import irfft
 
 from edgetune.control.frequency import blocks
 from edgetune.control.model import Complexes, Floats, Model
@@ -44,7 +44,7 @@ class Transients:
         self._points = points = min(scans, MOST_POINTS)
         self._step = target.scan_time * scans / points
         bins = np.arange(points // 2 + 1)
-        s = (DAMPING + 1j * math.tau * bins) / (points * self._step)
+        s = np.asarray((DAMPING + 1j * math.tau * bins) / (points * self._step), complex)
         self._integrator = integrator(s, target.scan_time)
         self._plant = sampled(model, target.scan_time).response(s)
         self._windowed = self._plant * np.exp(-s * LEAD_IN * self._step)

@@ -98,6 +98,8 @@ def main():
     if options.against and not (options.against / "edgetune" / "__init__.py").exists():
         parser.error(f"{options.against} is no checkout of edgetune")
     checkouts = filter(None, (HERE.parents[2], options.against))
+    if hasattr(os, "sched_setaffinity"):  # on one core, both meet the same neighbours
+        os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
     with ExitStack() as stack:
         timers = [stack.enter_context(start_timer(each)) for each in checkouts]
         rows = run(timers, options.seed, options.slower)
