@@ -17,9 +17,9 @@ from edgetune.identify.classic import time_and_area
 from edgetune.identify.step_response import NotAStep, StepResponse
 from edgetune.tuning.desired_model import LAGS_BY_RULE, desired_model
 from edgetune.tuning.moments import NoOptimum, magnitude_optimum, measured_areas
-from edgetune.tuning.reduction import reductions
 from edgetune.tuning.rules import catalogue
 from edgetune.tuning.rules.formula import NotApplicable
+from edgetune.tuning.rules.reduction import reductions
 from edgetune.tuning.rules.rule import Check, Rule, Tuning
 
 # A lag up to this share of td only filters the derivative, and the target's filter takes its place.

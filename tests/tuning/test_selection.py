@@ -7,10 +7,10 @@ import pytest
 from edgetune.control.margins import margins
 from edgetune.control.model import Model
 from edgetune.control.pid import Target
-from edgetune.tuning.reduction import reductions
 from edgetune.tuning.rules import catalogue
 from edgetune.tuning.rules.kinds import KINDS
 from edgetune.tuning.rules.process import from_parameters
+from edgetune.tuning.rules.reduction import reductions
 from edgetune.tuning.rules.rule import Check
 from edgetune.tuning.selection import rule_candidates
 

@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import ValidationError
 
 from edgetune.control.model import Model
-from edgetune.tuning.reduction import reductions
 from edgetune.tuning.rules import catalogue
 from edgetune.tuning.rules.documents import (
     AppliedRule,
@@ -28,6 +27,7 @@ from edgetune.tuning.rules.formula import NotApplicable
 from edgetune.tuning.rules.kinds import KINDS, Lags, kind_named
 from edgetune.tuning.rules.nyquist import Loop
 from edgetune.tuning.rules.process import Process, from_model, from_parameters, from_ultimate
+from edgetune.tuning.rules.reduction import reductions
 from edgetune.tuning.rules.rule import Rule, Tuning
 from edgetune.tuning.rules.trials import Trial, central_ratios
 
