@@ -174,15 +174,17 @@ SCENARIOS = [
 def played(tmp_path_factory):
     run = ExperimentExecutor.run
 
-    def with_bug(trial, begin):
+    def with_bug(executor, begin):
         def experiment():
             real = begin()
             command = next(real)
-            while trial._reader.loop.id not in BUGGY:
+            while executor._takeover.reader.loop.id not in BUGGY:
                 command = real.send((yield command))
             raise ZeroDivisionError
 
-        return run(trial, experiment if "exception" in trial._reader.loop.id else begin)
+        return run(
+            executor, experiment if "exception" in executor._takeover.reader.loop.id else begin
+        )
 
     with mock.patch.object(ExperimentExecutor, "run", with_bug):
         return outcomes(tmp_path_factory.mktemp("trips"), SCENARIOS)

@@ -51,6 +51,11 @@ class OutputEcho:
         self._prompt = 0
         self._late = 0.0
 
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the output has yet to show a move."""
+        return bool(self._waiting)
+
     def moved(self, time: float, output: float) -> None:
         self._waiting.append((time, output))
 

@@ -10,10 +10,11 @@ import asyncio
 import itertools
 import math
 from collections import deque
-from collections.abc import Awaitable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from operator import itemgetter
 from typing import Any, Protocol
 
 import structlog
@@ -27,6 +28,7 @@ from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, lo
 log = structlog.get_logger()
 
 RECONNECT_DELAYS = (0.1, 2.0)  # seconds, first and longest: a loop may be waiting to be restored
+PUBLISHED_AT_ONCE = 12  # polls, between which the links and the HTTP server have a turn
 _SMOOTHING = 0.05  # of an average, per poll
 _FINEST_SCALE = 0.1  # seconds: against less, any computer's jitter would pass for overload
 
@@ -39,27 +41,37 @@ class _PollTiming:
     lateness: float = 0.0  # from waiting for this computer
 
 
-def _poll_of(
-    asked: float, answered: float, roles: Mapping[str, Tag], readings: Iterator[Reading]
-) -> Poll:
-    values, faults = {}, {}
-    for role, reading in zip(roles, readings, strict=False):
-        values[role] = reading.value
-        if reading.fault:
-            faults[role] = reading.fault
-    return Poll(asked, answered, values, faults)
+def _tags_of(loops: Iterable[Mapping[str, Tag]]) -> tuple[Tag, ...]:
+    return tuple(itertools.chain.from_iterable([tags.values() for tags in loops]))
+
+
+def _polls_of(
+    asked: float, answered: float, loops: Sequence[Mapping[str, Tag]], readings: list[Reading]
+) -> Iterator[Poll]:
+    """One for each loop. Nothing is done tag by tag in Python unless one is bad."""
+    values, faults = map(itemgetter(0), readings), map(itemgetter(1), readings)
+    any_bad = any(map(itemgetter(1), readings))
+    for roles in loops:
+        bad = (
+            {r: fault for r, fault in zip(roles, faults, strict=False) if fault} if any_bad else {}
+        )
+        yield Poll(asked, answered, dict(zip(roles, values, strict=False)), bad)
 
 
 class ReadOnlyConnection(Protocol):
     """A PlcConnection without its writes."""
 
     name: str
+    capabilities: Capabilities
     fault: str | None
     tried: asyncio.Event
     shared_line_delay: float
 
     @property
-    def routine_pass_time(self) -> float: ...
+    def polled_loops(self) -> int: ...
+
+    @property
+    def request_time(self) -> float: ...
 
     def subscribe(self, stream: SampleStream) -> AbstractContextManager[Subscription[Any]]: ...
 
@@ -114,11 +126,6 @@ class PlcConnection:
     def own_lateness(self) -> float:
         """How late this computer, not a slow PLC, has made polls, as a share of their period."""
         return max((timing.lateness for timing in self._timing.values()), default=0.0)
-
-    @property
-    def routine_pass_time(self) -> float:
-        """Seconds for one write to each polled loop; 0 if they would share a request."""
-        return 0.0 if self.capabilities.batched_writes else self.request_time * self.polled_loops
 
     def probe_with(self, tag: Tag) -> None:
         """Offer a tag to read after each connection, to see that the PLC responds."""
@@ -196,14 +203,18 @@ class PlcConnection:
 
     async def read(self, loops: Sequence[Mapping[str, Tag]]) -> list[Poll]:
         """The tags of several loops in one batch. Raises LinkDown."""
+        return list(await self._read(loops, _tags_of(loops)))
+
+    async def _read(
+        self, loops: Sequence[Mapping[str, Tag]], tags: Sequence[Tag]
+    ) -> Iterator[Poll]:
         await self._writes.catch_up()
         if self.fault:
             raise LinkDown(self.fault)
         asked = now()
         try:
-            wanted = [tag for tags in loops for tag in tags.values()]
-            if len(found := await self._link.read(wanted)) != len(wanted):
-                raise LinkDown(f"the link gave {len(found)} readings for {len(wanted)} tags")
+            if len(found := await self._link.read(tags)) != len(tags):
+                raise LinkDown(f"the link gave {len(found)} readings for {len(tags)} tags")
         except LinkDown as error:
             self._set_fault(self.fault or str(error) or repr(error))
             raise
@@ -211,11 +222,11 @@ class PlcConnection:
             log.exception("a read failed unexpectedly", plc=self.name)
             self._set_fault(self.fault or repr(error))
             raise LinkDown(repr(error)) from error
-        answered, readings = now(), iter(found)
+        answered = now()
         self._metrics.round_trip.observe(answered - asked)
         if len(loops) == 1 and not self._streams:  # until there are writes to go by
             self._writes.note_request(answered - asked)
-        return [_poll_of(asked, answered, tags, readings) for tags in loops]
+        return _polls_of(asked, answered, loops, found)
 
     async def read_batched(self, tags: Mapping[str, Tag]) -> Poll:
         """A read begun after this call, shared with other loops that ask. Raises LinkDown."""
@@ -248,7 +259,7 @@ class PlcConnection:
             self._tasks.keep_running(partial(self._poll, stream.period))
         if not stream.subscribers:
             self._streams[stream.period].append(stream)
-        stream.subscribers.append(subscription := Subscription[Any]())
+        stream.subscribers.append(subscription := Subscription[Any](since=now()))
         try:
             yield subscription
         finally:
@@ -260,13 +271,23 @@ class PlcConnection:
         start = due = answered = now()
         tick, scale = 0, max(period, _FINEST_SCALE)
         timing = self._timing[period] = _PollTiming()
-        while streams := list(self._streams[period]):
+        streams, loops, tags = list[SampleStream](), list[Mapping[str, Tag]](), tuple[Tag, ...]()
+        while self._streams[period]:
+            if streams != self._streams[period]:
+                streams = list(self._streams[period])
+                loops = [stream.tags for stream in streams]
+                tags = _tags_of(loops)
             began = now()
             self._metrics.lateness.observe(max(0.0, began - due))
             held_up = max(0.0, began - max(due, answered))
             timing.lateness += _SMOOTHING * (min(held_up / scale, 1.0) - timing.lateness)
-            await self._sample(streams)
+            polls: Iterable[Poll | LinkDown]
+            try:
+                polls = await self._read(loops, tags)
+            except LinkDown as error:
+                polls = [error] * len(streams)
             answered = now()
+            await _publish(streams, polls, began)
             timing.duration += _SMOOTHING * (
                 min((answered - began) / period, 2.0) - timing.duration
             )
@@ -277,20 +298,6 @@ class PlcConnection:
         del self._streams[period]
         del self._timing[period]
 
-    async def _sample(self, streams: list[SampleStream]) -> None:
-        # A client that subscribes during the read must not get a poll from before that.
-        audiences = [tuple(stream.subscribers) for stream in streams]
-        polls: Sequence[Poll | LinkDown]
-        try:
-            polls = await self.read([stream.tags for stream in streams])
-        except LinkDown as error:
-            polls = [error] * len(streams)
-        for stream, audience, poll in zip(streams, audiences, polls, strict=True):
-            if isinstance(poll, Poll):
-                stream.latest = poll
-            for subscription in audience:
-                subscription.put(poll)
-
     def write(
         self, tag: Tag, value: float, deadline: float, *, routine: bool = False
     ) -> Awaitable[Receipt]:
@@ -300,3 +307,13 @@ class PlcConnection:
     async def drain(self) -> None:
         """Wait out any write that is on its way, so that the next read shows what became of it."""
         await self._writes.drain()
+
+
+async def _publish(
+    streams: Sequence[SampleStream], polls: Iterable[Poll | LinkDown], began: float
+) -> None:
+    """`began` is the time at which the polls were asked for."""
+    for count, (stream, poll) in enumerate(zip(streams, polls, strict=True), start=1):
+        stream.publish(poll, began)
+        if count % PUBLISHED_AT_ONCE == 0:
+            await asyncio.sleep(0)

@@ -219,6 +219,14 @@ class Freshness:
         behind.discard(HEARTBEAT)
         return ReadAge(max(floor, echo), least, max(most, least), frozenset(behind), unshown)
 
+    def beat_is_prompt(self, shown: float, asked: float) -> bool:
+        """Whether a read shows the last heartbeat that had been written when it was asked for."""
+        if not (beats := self._history.get(HEARTBEAT)):
+            return False
+        if beats[-1].value == shown:
+            return True
+        return len(beats) > 1 and beats[-2].value == shown and beats[-1].answered >= asked
+
     def is_certain(self, age: ReadAge) -> bool:
         """Whether the read is known to be newer than every write. Only such a one confirms."""
         return age.as_of >= self.barrier and not age.behind

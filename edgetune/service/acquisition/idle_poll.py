@@ -24,6 +24,7 @@ async def poll_idle_loops(
         with suppress(LinkDown):
             if not readers:
                 await connection.read([])  # nothing else would notice that the PLC has gone
+            readers = _due(readers)
             for first in range(0, len(readers), batch):
                 asked = now()
                 await _read(connection, readers[first : first + batch])
@@ -32,11 +33,14 @@ async def poll_idle_loops(
         await asyncio.sleep(max(started + PERIOD - now(), PERIOD / 10))
 
 
-async def _read(connection: ReadOnlyConnection, readers: Sequence[LoopReader]) -> None:
-    # A loop that a job is polling is fresh already.
+def _due(readers: Sequence[LoopReader]) -> Sequence[LoopReader]:
+    """A loop that a job is polling is fresh already."""
     stale = now() - PERIOD / 2
-    due = [each for each in readers if each.latest is None or each.latest.answered < stale]
-    if due:
+    return [each for each in readers if each.latest is None or each.latest.answered < stale]
+
+
+async def _read(connection: ReadOnlyConnection, readers: Sequence[LoopReader]) -> None:
+    if due := _due(readers):
         polls = await connection.read([reader.full_tags for reader in due])
         for reader, poll in zip(due, polls, strict=True):
             reader.stream.latest = reader.latest_full = poll

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, NamedTuple, Never, TypeVar
 
 from edgetune.plc.links.link import LinkDown, Tag
@@ -26,7 +26,10 @@ class Poll(NamedTuple):
 class Subscription(Generic[Other]):
     """One client's queue of a loop's polls. The client may put other events among them."""
 
-    def __init__(self) -> None:
+    def __init__(self, since: float) -> None:
+        self.since = since  # it gets no poll that was asked for before this time
+        # Takes a poll on the spot if the client is waiting for one, which spares waking its task.
+        self.handler: Callable[[Poll], None] | None = None
         self._queue: deque[Poll | LinkDown | Other] = deque()
         self._waiter: asyncio.Future[None] | None = None
 
@@ -36,8 +39,12 @@ class Subscription(Generic[Other]):
         return bool(self._queue) and any(isinstance(each, Poll | LinkDown) for each in self._queue)
 
     def put(self, item: Poll | LinkDown | Other) -> None:
-        self._queue.append(item)
-        if self._waiter and not self._waiter.done():
+        if self._waiter is None or self._waiter.done():
+            self._queue.append(item)
+        elif self.handler and isinstance(item, Poll):
+            self.handler(item)
+        else:
+            self._queue.append(item)
             self._waiter.set_result(None)
 
     async def next(self) -> Poll | Other:
@@ -61,3 +68,10 @@ class SampleStream:
         self.tags, self.period = tags, period
         self.latest: Poll | None = None  # scheduled or not
         self.subscribers: list[Subscription[Any]] = []
+
+    def publish(self, poll: Poll | LinkDown, asked: float) -> None:
+        if isinstance(poll, Poll):
+            self.latest = poll
+        for subscription in self.subscribers:
+            if subscription.since <= asked:
+                subscription.put(poll)

@@ -34,7 +34,7 @@ class Timeline:
         self._by_setpoint = by_setpoint
         self._lag = 0.0  # of the latest poll; it changes only as far as the evidence demands
         self._oldest, self._newest = 0.0, math.inf  # the widest that reads are known to differ
-        self._is_lagging = False
+        self.is_lagging = False
         self._dated = False  # by a heartbeat
         self._waiting: list[Row] = []  # in the order of their times; an older read may yet come
         self._last: Sample | None = None  # of the rows that have been given out
@@ -54,7 +54,7 @@ class Timeline:
         """Take in a poll, whose row has the time of the poll. Returns whether it is the newest."""
         self._now = time = row.sample.time
         if age.least > self._oldest:
-            self._oldest, self._is_lagging = age.least, age.least > self._sample_time / 4
+            self._oldest, self.is_lagging = age.least, age.least > self._sample_time / 4
         self._newest = min(self._newest, age.most)
         beating = beats_lag and poll.values.get("heartbeat", 0) > 0
         self._refresh.note(time, row.sample.pv)
@@ -64,7 +64,7 @@ class Timeline:
         elif self._lag or age.least:
             self._lag = min(max(self._lag, age.least), age.most)
         repeated = self._is_repeat(poll, time)
-        if not self._is_lagging:
+        if not self.is_lagging:
             self._waiting.append(row)
             self._latest = time
             return True
@@ -76,9 +76,16 @@ class Timeline:
         newest, self._latest = time > self._latest, max(time, self._latest)
         return newest
 
+    def place_prompt(self, poll: Poll, sample: Sample) -> None:
+        """For a poll that does not lag and shows no move. The caller records it as it is."""
+        self._now = self._latest = sample.time
+        self._last = sample
+        self._refresh.note(sample.time, sample.pv)
+        self._is_repeat(poll, sample.time)
+
     def rows(self, *, final: bool = False) -> list[Row]:
         """Those that no later poll can come before, for the record."""
-        lagging = self._is_lagging
+        lagging = self.is_lagging
         rows: list[Row] = []
         settled = self._now - self._oldest if lagging and not final else math.inf
         while self._waiting and self._waiting[0].sample.time <= settled:
@@ -117,7 +124,7 @@ class Timeline:
         place = min(shown, key=lambda place: abs(self._moves[place][1] - row.op))
         moves = [self._moves.popleft() for _ in range(place + 1)]
         step, rows = max(self._sample_time, self._scan_time), list[Sample]()
-        if self._is_lagging and row.time - last.time > GAP * self._sample_time:
+        if self.is_lagging and row.time - last.time > GAP * self._sample_time:
             closest = CLOSEST * self._sample_time
             for time, output in moves:
                 at = max(time + step, (rows[-1] if rows else last).time + closest)
@@ -137,7 +144,7 @@ class Timeline:
         if self._by_setpoint:
             return max(0.0, self._gap - self._scan_time) / 2
         usual = max(0.0, self._sample_time - self._scan_time)
-        if not (self._is_lagging and self._leads):
+        if not (self.is_lagging and self._leads):
             return usual
         return min(max(fmean(self._leads), 0.0), usual)
 
@@ -150,7 +157,7 @@ class Timeline:
     def timing(self) -> Timing | None:
         """None if the reads kept up with the polls."""
         refresh = self._refresh.period
-        if not self._is_lagging:
+        if not self.is_lagging:
             # Each poll is a row, and its PV is half a refresh old on average.
             return Timing(lag=0.0, refresh=refresh, blur=refresh / 2) if refresh else None
         # With no heartbeat, a read between two moves may be of any age that has been seen.

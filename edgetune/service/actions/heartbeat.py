@@ -10,8 +10,9 @@ from edgetune.service.acquisition.loop_writer import LoopWriter
 from edgetune.service.runtime.tasks import Tasks, now
 
 PERIOD = 0.25  # seconds
-# Where each beat costs a request, they slow down to keep to this share of the link's time.
-LINK_SHARE, LONGEST_PERIOD = 0.05, 0.5
+# The beats of one PLC slow down, to the longest period, to take no more than this share of time.
+SHARE, LONGEST_PERIOD = 0.05, 0.5
+BATCHED_TIME = 2e-4  # seconds that a beat costs when it shares a request
 TOP = 32767
 # Where reads lag, beats also date the samples. This share of a sample never repeats a phase.
 DATING_SHARE = 0.618
@@ -38,9 +39,9 @@ class Heartbeat:
             + LONGEST_PERIOD
         )
 
-    def check(self) -> None:
-        """Raises Trip if it has lapsed."""
-        if self._last is not None and now() > self.deadline():
+    def check(self, time: float | None = None) -> None:
+        """Raises Trip if it has lapsed by `time`, which is now unless given."""
+        if self._last is not None and (time or now()) > self.deadline():
             cause = self._trouble or "the computer or the link is overloaded"
             raise Trip(f"the heartbeat stalled for {now() - self._last:.1f} s: {cause}")
 
@@ -89,8 +90,13 @@ class Heartbeat:
         sample_time = reader.stream.period
         if reader.freshness.lag > sample_time / 4:
             period = max(SHORTEST_PERIOD, DATING_SHARE * min(sample_time, PERIOD))
-        if (shortest := reader.connection.routine_pass_time / LINK_SHARE) > period:
-            return min(shortest, LONGEST_PERIOD)
+        connection = reader.connection
+        batched = connection.capabilities.batched_writes
+        each = BATCHED_TIME if batched else max(connection.request_time, BATCHED_TIME)
+        if (shortest := connection.polled_loops * each / SHARE) > period:
+            if not batched:
+                return min(shortest, LONGEST_PERIOD)
+            period = PERIOD if shortest <= PERIOD else LONGEST_PERIOD
         # On a common grid, so that the heartbeats of one PLC share a request.
         return period - (now() + 1e-3) % period + 1e-3
 

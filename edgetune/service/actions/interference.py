@@ -226,15 +226,22 @@ class InterferenceCheck:
         self.hold.their_setpoint, self.hold.setpoint_yielded = setpoint, True
         raise Overridden("an operator changed the setpoint")
 
+    def is_settled(self, poll: Poll) -> bool:
+        """Whether a later poll with the same mode, outputs and setpoint could show nothing new."""
+        judged = poll.asked > self._mode_since
+        return judged and self._tracking.disproved and self._last_move_is_proven()
+
+    def _last_move_is_proven(self) -> bool:
+        """And every earlier value has been seen to go."""
+        ours = self.undo.entry.outputs or self.undo.entry.setpoints
+        return len(self.moves) == len(ours) == 1 and self.moves[0].proven
+
     def _follow_moves(self, poll: Poll, scheduled: bool) -> None:
         """Once a move has been seen, a return to an older value is somebody's change."""
-        moves, entry = self.moves, self.undo.entry
-        if not moves or (
-            moves[0].proven and len(moves) == len(entry.outputs or entry.setpoints) == 1
-        ):
+        if not self.moves or self._last_move_is_proven():
             return
         status, age = self.reader.status(poll), self.reader.age(poll)
-        in_manual = bool(entry.outputs)
+        in_manual = bool(self.undo.entry.outputs)
         shown = status.manual_op if in_manual else status.sp
         sample_time = self.reader.loop.settings.sample_time
         for place, move in reversed(list(enumerate(self.moves))):

@@ -23,6 +23,7 @@ from edgetune.service.analysis.proposal import TargetBlock
 from edgetune.service.analysis.worker import WorkerDied
 from edgetune.service.documents import Job
 from edgetune.service.jobs.executor import ExperimentExecutor
+from edgetune.service.jobs.intake import SampleIntake
 from edgetune.service.jobs.outcome import run_and_restore
 from edgetune.service.jobs.proposing import Proposer
 from edgetune.service.jobs.supervisor import LoopSupervisor
@@ -103,15 +104,12 @@ class TuningTest:
         basis = snapshot_of(self._loop, poll).replace(op_lead=timeline.op_lead)
         job = self._job = store.transition(self._job, Event.READY, basis=basis)
         takeover = Takeover(writer, store, undo_record(self._loop, job, job.started_by, poll))
-        executor = ExperimentExecutor(
-            takeover,
+        intake = SampleIntake(takeover, setup, self._samples, timeline)
+        forecaster, estimator = (
             supervisor.resources.forecaster,
-            setup,
-            self._samples,
-            self._report,
-            timeline,
             partial(self._estimate, setup, timeline),
         )
+        executor = ExperimentExecutor(takeover, intake, forecaster, self._report, estimator)
         test = executor.run(partial(begin, self._kind, setup))
         outcome = await run_and_restore(supervisor, self._task, takeover, test, timeline)
         self._save_samples()
@@ -125,11 +123,11 @@ class TuningTest:
             self._end(outcome.error, outcome.reason, moved=executor.has_moved)
         return not (outcome.error or outcome.flagged)
 
-    def _report(self, command: Command) -> None:
+    def _report(self, command: Command, time: float) -> None:
         if command is not self._shown:
             self._shown, progress = command, round(command.progress, 2)
             self._store.set_progress(self._job, phase=command.phase, progress=progress)
-        if (time := now()) >= self._save_at:
+        if time >= self._save_at:
             self._save_at = (time // SAVE_PERIOD + 1) * SAVE_PERIOD
             if len(self._samples) - self._saved >= LEAST_SAVED:
                 self._save_samples()

@@ -22,6 +22,7 @@ from edgetune.service.documents import Job, State, Verification
 from edgetune.service.errors import Conflict
 from edgetune.service.jobs.applying import TuningChange
 from edgetune.service.jobs.executor import ExperimentExecutor
+from edgetune.service.jobs.intake import SampleIntake
 from edgetune.service.jobs.outcome import run_and_restore
 from edgetune.service.jobs.probation import ProbationCheck
 from edgetune.service.jobs.supervisor import LoopSupervisor
@@ -101,7 +102,7 @@ async def _verify(
 ) -> None:
     change, judge = TuningChange(supervisor), ProbationCheck(supervisor.reader, job)
 
-    def report(command: Command) -> None:
+    def report(command: Command, time: float) -> None:
         supervisor.store.set_progress(job, phase=command.phase, progress=command.progress)
 
     def keep_probation(poll: Poll) -> None:
@@ -114,9 +115,8 @@ async def _verify(
     samples, forecaster = SampleBuffer(), supervisor.resources.forecaster
     timeline = Timeline(setup.sample_time, setup.target.scan_time, by_setpoint=True)
     watch = None if job.probation_over else keep_probation
-    executor = ExperimentExecutor(
-        takeover, forecaster, setup, samples, report, timeline, judge=watch
-    )
+    intake = SampleIntake(takeover, setup, samples, timeline, watch)
+    executor = ExperimentExecutor(takeover, intake, forecaster, report)
     test = executor.run(partial(confirmation_step, setup, step, float(predicted.time[-1])))
     outcome = await run_and_restore(supervisor, task, takeover, test, timeline)
     verification = None if outcome.error else _compare(samples, predicted, job.noise or 0.0)
