@@ -12,7 +12,7 @@ import math
 from collections import deque
 from collections.abc import Awaitable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
 from typing import Any, Protocol
@@ -21,6 +21,7 @@ import structlog
 
 from edgetune.plc.links.link import Capabilities, Link, LinkDown, Reading, Receipt, Tag
 from edgetune.service.acquisition.stream import Poll, SampleStream, Subscription
+from edgetune.service.acquisition.usual_time import UsualTime
 from edgetune.service.acquisition.write_queue import WriteQueue
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, log_surprise, now
@@ -29,16 +30,14 @@ log = structlog.get_logger()
 
 RECONNECT_DELAYS = (0.1, 2.0)  # seconds, first and longest: a loop may be waiting to be restored
 PUBLISHED_AT_ONCE = 12  # polls, between which the links and the HTTP server have a turn
-_SMOOTHING = 0.05  # of an average, per poll
+_SMOOTHING = 0.05  # of the average lateness, per poll
 _FINEST_SCALE = 0.1  # seconds: against less, any computer's jitter would pass for overload
 
 
 @dataclass(slots=True)
 class _PollTiming:
-    """Averages, as shares of the polls' period."""
-
-    duration: float = 0.0
-    lateness: float = 0.0  # from waiting for this computer
+    duration: UsualTime = field(default_factory=UsualTime)
+    lateness: float = 0.0  # from waiting for this computer, on average, as a share of the period
 
 
 def _tags_of(loops: Iterable[Mapping[str, Tag]]) -> tuple[Tag, ...]:
@@ -110,8 +109,8 @@ class PlcConnection:
 
     @property
     def request_time(self) -> float:
-        """Seconds that a small request has lately taken, with its wait for the link."""
-        return self._writes.request_time
+        """Seconds that a small request usually takes."""
+        return self._writes.request_time.seconds
 
     @property
     def polled_loops(self) -> int:
@@ -119,8 +118,8 @@ class PlcConnection:
 
     @property
     def polling_share(self) -> float:
-        """The share of the time for which a scheduled poll has lately been under way."""
-        return sum(timing.duration for timing in self._timing.values())
+        """The share of the time for which a scheduled poll is usually under way."""
+        return sum(each.duration.seconds / period for period, each in self._timing.items())
 
     @property
     def own_lateness(self) -> float:
@@ -225,7 +224,7 @@ class PlcConnection:
         answered = now()
         self._metrics.round_trip.observe(answered - asked)
         if len(loops) == 1 and not self._streams:  # until there are writes to go by
-            self._writes.note_request(answered - asked)
+            self._writes.request_time.note(answered - asked)
         return _polls_of(asked, answered, loops, found)
 
     async def read_batched(self, tags: Mapping[str, Tag]) -> Poll:
@@ -288,9 +287,7 @@ class PlcConnection:
                 polls = [error] * len(streams)
             answered = now()
             await _publish(streams, polls, began)
-            timing.duration += _SMOOTHING * (
-                min((answered - began) / period, 2.0) - timing.duration
-            )
+            timing.duration.note(answered - began)
             # Ticks already past are dropped but for the latest. Lateness counts from the first.
             due = start + (tick + 1) * period
             tick = max(tick + 1, math.floor((now() - start) / period))

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import structlog
 
 from edgetune.plc.links.link import Capabilities, Link, Outcome, Receipt, Tag
+from edgetune.service.acquisition.usual_time import UsualTime
 from edgetune.service.runtime.tasks import Tasks, now
 
 log = structlog.get_logger()
@@ -23,7 +24,6 @@ log = structlog.get_logger()
 # A saturated link must sample late before it lets a heartbeat lapse, which would end the test.
 OVERDUE = 0.25  # seconds that a routine write has waited, and the most that a read then yields
 CATCH_UP = 3  # routine writes for each of the others, while they are overdue
-_SMOOTHING = 0.05  # of the average request time, per request
 _FAILED = Receipt(Outcome.UNKNOWN, "the link failed")
 
 
@@ -49,7 +49,7 @@ class WriteQueue:
         fault: Callable[[], str | None],
     ) -> None:
         """`fault` says why the link is down, if it is."""
-        self.request_time = 0.0  # seconds, on average
+        self.request_time = UsualTime()
         self._name, self._link, self._tasks, self._fault = name, link, tasks, fault
         self._batched = capabilities.batched_writes
         self._urgent: deque[_QueuedWrite] = deque()
@@ -81,10 +81,6 @@ class WriteQueue:
             with suppress(TimeoutError):
                 async with asyncio.timeout(OVERDUE):
                     await self._caught_up.wait()
-
-    def note_request(self, seconds: float) -> None:
-        old = self.request_time or seconds
-        self.request_time = old + _SMOOTHING * (min(seconds, 10 * old) - old)  # a stall is no trend
 
     def _is_overdue(self) -> bool:
         waiting = self._routine
@@ -130,7 +126,7 @@ class WriteQueue:
         receipts = await self._link.write([(write.tag, write.value) for write in writes], deadline)
         passed = (ended := now()) > deadline
         if len(writes) == 1:
-            self.note_request(ended - began)
+            self.request_time.note(ended - began)
         for write, receipt in zip(writes, receipts, strict=True):
             if not (passed and receipt.unsent and write.deadline > deadline):
                 write.answer(receipt)

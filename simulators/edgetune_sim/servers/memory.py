@@ -31,11 +31,12 @@ class Refusal(Exception):
         self.code = code
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Cell:
     tag: str
     register: Register
     address: int
+    encoded: tuple[Value, list[int]] | None = None  # most reads repeat the last
 
 
 class Memory:
@@ -127,7 +128,10 @@ class Memory:
 def _encode(cell: Cell, source: Source) -> list[int]:
     """Modbus has no status, so a bad value shows as NaN."""
     value, quality = source(cell.tag)
-    return cell.register.encode(value if quality is Quality.GOOD else math.nan)
+    value = value if quality is Quality.GOOD else math.nan
+    if cell.encoded is None or cell.encoded[0] is not value:
+        cell.encoded = value, cell.register.encode(value)
+    return cell.encoded[1]
 
 
 def lay_out(spec: ModbusSpec, wire: Wire) -> dict[int, Memory]:

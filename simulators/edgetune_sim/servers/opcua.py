@@ -13,7 +13,7 @@ from asyncua.crypto.cert_gen import setup_self_signed_certificate
 from asyncua.crypto.permission_rules import User, UserRole
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from edgetune_sim.blocks.block import Outcome
+from edgetune_sim.blocks.block import Outcome, Value
 from edgetune_sim.loop import Quality
 from edgetune_sim.plc import SoftPlc
 from edgetune_sim.registers import fit
@@ -63,6 +63,7 @@ class OpcUaServer:
         self._plc = plc
         self._catch_up = catch_up
         self._tags: dict[Any, str] = {}  # by node id
+        self._served: dict[str, tuple[Value, Quality, Any]] = {}  # most reads repeat the last
         self._folder: TemporaryDirectory[str] | None = None
         self._server = Server(user_manager=self)
 
@@ -170,11 +171,10 @@ class OpcUaServer:
 
     def _value(self, tag: str, kind: str, *_: object) -> Any:
         value, quality = self._plc.served(tag)
-        status = ua.StatusCode(READ_STATUS[quality])
-        if quality is Quality.BAD:
-            return ua.DataValue(StatusCode=status)
-        variant = ua.Variant(fit(value, kind), VARIANTS[kind])
-        return ua.DataValue(variant, StatusCode=status)
+        last = self._served.get(tag)
+        if last is None or last[0] is not value or last[1] is not quality:
+            last = self._served[tag] = value, quality, _data_value(value, quality, kind)
+        return last[2]
 
     def _read(self, library_read: Callable[[Any], Any], request: Any) -> Any:
         self.requests += 1
@@ -209,6 +209,13 @@ class OpcUaServer:
             return WRITE_STATUS[self.wire.write(tag, variant.Value)]
         self._plc.log_refusal(tag, variant.Value if isinstance(variant.Value, int | float) else 0)
         return code
+
+
+def _data_value(value: Value, quality: Quality, kind: str) -> Any:
+    status = ua.StatusCode(READ_STATUS[quality])
+    if quality is Quality.BAD:
+        return ua.DataValue(StatusCode=status)
+    return ua.DataValue(ua.Variant(fit(value, kind), VARIANTS[kind]), StatusCode=status)
 
 
 async def _distrust(*_: object) -> None:

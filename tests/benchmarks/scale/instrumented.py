@@ -11,7 +11,7 @@ import signal
 import sys
 from collections import Counter
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, thread_time
 
 from prometheus_client import Histogram
 
@@ -22,17 +22,19 @@ SLOW = 0.005  # seconds, from which a callback is named
 
 
 def instrument(file):
-    callbacks, passes, slow, lateness = Counter(), Counter(), Counter(), []
+    callbacks, running, passes, slow = (Counter() for _ in range(4))
+    lateness = []
     run, observe = asyncio.Handle._run, Histogram.observe
     run_once, in_this_pass = asyncio.BaseEventLoop._run_once, 0.0
 
     def timed_callback(handle):
         nonlocal in_this_pass
-        callback, began = handle._callback, perf_counter()
+        callback, began, cpu = handle._callback, perf_counter(), thread_time()
         run(handle)
         in_this_pass += (took := perf_counter() - began)
         callbacks[int(took / BIN)] += 1
-        if took > SLOW:
+        running[int((cpu := thread_time() - cpu) / BIN)] += 1
+        if cpu > SLOW:
             slow[_name(callback)] += 1
 
     def timed_pass(loop):
@@ -47,7 +49,13 @@ def instrument(file):
         observe(histogram, seconds)
 
     def report(*_):
-        timed = {"callbacks": callbacks, "passes": passes, "slow": slow, "lateness": lateness}
+        timed = {
+            "callbacks": callbacks,
+            "running": running,
+            "passes": passes,
+            "slow": slow,
+            "lateness": lateness,
+        }
         file.with_suffix(".part").write_text(json.dumps(timed), encoding="utf-8")
         file.with_suffix(".part").replace(file)
         for each in timed.values():

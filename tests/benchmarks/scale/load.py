@@ -276,10 +276,12 @@ def _lateness_rows(lateness, stamps, polls):
 def _hold_rows(timed):
     for name, count in Counter(timed["slow"]).most_common(5):
         say(f"  {count} × over 5 ms: {name}")
-    one, longest = (binned_percentile(timed["callbacks"], share) for share in (0.999, 1))
-    measure = "One callback holds the event loop, 99.9th percentile"
+    one, longest = (binned_percentile(timed["running"], share) for share in (0.999, 1))
+    measure = "CPU time of one callback of the event loop, 99.9th percentile"
     yield Row(measure, "≤ 5 ms", f"{ms(one)}; the longest {ms(longest)}", one <= 0.005)
-    measure = "All callbacks that fall due together, 99.9th percentile"
+    measure = "The same by the clock, with waits for a core or another thread"
+    yield Row(measure, "", ms(binned_percentile(timed["callbacks"], 0.999)))
+    measure = "All callbacks that fall due together, by the clock, 99.9th percentile"
     yield Row(measure, "", ms(binned_percentile(timed["passes"], 0.999)))
 
 
