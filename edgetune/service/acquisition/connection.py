@@ -22,14 +22,14 @@ import structlog
 from edgetune.plc.links.link import Capabilities, Link, LinkDown, Reading, Receipt, Tag
 from edgetune.service.acquisition.stream import Poll, SampleStream, Subscription
 from edgetune.service.acquisition.usual_time import UsualTime
-from edgetune.service.acquisition.write_queue import WriteQueue
+from edgetune.service.acquisition.write_queue import OVERDUE, WriteQueue
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, log_surprise, now
 
 log = structlog.get_logger()
 
 RECONNECT_DELAYS = (0.1, 2.0)  # seconds, first and longest: a loop may be waiting to be restored
-PUBLISHED_AT_ONCE = 12  # polls, between which the links and the HTTP server have a turn
+PUBLISHED_AT_ONCE = 6  # polls, between which the links and the HTTP server have a turn
 _SMOOTHING = 0.05  # of the average lateness, per poll
 _FINEST_SCALE = 0.1  # seconds: against less, any computer's jitter would pass for overload
 
@@ -111,6 +111,11 @@ class PlcConnection:
     def request_time(self) -> float:
         """Seconds that a small request usually takes."""
         return self._writes.request_time.seconds
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether writes are overdue at this moment."""
+        return self._writes.backlog > OVERDUE
 
     @property
     def polled_loops(self) -> int:
@@ -202,12 +207,12 @@ class PlcConnection:
 
     async def read(self, loops: Sequence[Mapping[str, Tag]]) -> list[Poll]:
         """The tags of several loops in one batch. Raises LinkDown."""
+        await self._writes.catch_up()
         return list(await self._read(loops, _tags_of(loops)))
 
     async def _read(
         self, loops: Sequence[Mapping[str, Tag]], tags: Sequence[Tag]
     ) -> Iterator[Poll]:
-        await self._writes.catch_up()
         if self.fault:
             raise LinkDown(self.fault)
         asked = now()
@@ -282,12 +287,13 @@ class PlcConnection:
             timing.lateness += _SMOOTHING * (min(held_up / scale, 1.0) - timing.lateness)
             polls: Iterable[Poll | LinkDown]
             try:
-                polls = await self._read(loops, tags)
+                async with self._writes.polling():
+                    polls = await self._read(loops, tags)
             except LinkDown as error:
                 polls = [error] * len(streams)
-            answered = now()
+            timing.duration.note(now() - began)
             await _publish(streams, polls, began)
-            timing.duration.note(answered - began)
+            answered = now()
             # Ticks already past are dropped but for the latest. Lateness counts from the first.
             due = start + (tick + 1) * period
             tick = max(tick + 1, math.floor((now() - start) / period))

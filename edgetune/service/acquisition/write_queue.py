@@ -4,13 +4,13 @@ Invariants:
 
 - A write is sent once or not at all: never after its deadline, or once its caller has cancelled it.
 - Every write gets a receipt, whatever the link's library raises.
-- Routine writes, such as heartbeats, let the others go first, but neither kind can starve.
+- Routine writes, such as heartbeats, let other writes and polls go first, but nothing can starve.
 """
 
 import asyncio
 from collections import deque
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
 from typing import NamedTuple
 
 import structlog
@@ -21,9 +21,12 @@ from edgetune.service.runtime.tasks import Tasks, now
 
 log = structlog.get_logger()
 
-# A saturated link must sample late before it lets a heartbeat lapse, which would end the test.
-OVERDUE = 0.25  # seconds that a routine write has waited, and the most that a read then yields
-CATCH_UP = 3  # routine writes for each of the others, while they are overdue
+# Seconds that a write has waited, on a link where each costs a request. At first a routine one lets
+# polls go first. But a late sample costs little, and a lapsed heartbeat ends the test.
+BEHIND_POLLS = 0.1  # from here on it goes between a poll's requests
+OVERDUE = 0.25  # reads that would lead to more writes wait for it
+CRITICAL = 0.5  # and so do polls. No read waits longer than this.
+MOST_OVERTAKING = 3  # overdue routine writes before each of the others, which may restore a loop
 _FAILED = Receipt(Outcome.UNKNOWN, "the link failed")
 
 
@@ -55,6 +58,7 @@ class WriteQueue:
         self._urgent: deque[_QueuedWrite] = deque()
         self._routine: deque[_QueuedWrite] = deque()
         self._sender: asyncio.Task[None] | None = None
+        self._polls = 0  # under way
         self._sending = asyncio.Lock()
         self._caught_up = asyncio.Event()
 
@@ -65,8 +69,8 @@ class WriteQueue:
         loop = asyncio.get_running_loop()
         write = _QueuedWrite(tag, value, loop.time(), deadline, loop.create_future())
         (self._routine if routine else self._urgent).append(write)
-        if self._sender is None or self._sender.done():
-            self._sender = self._tasks.keep_running(self._send_all)
+        if not routine or self._routine_is_due():
+            self._wake()
         return write.receipt
 
     async def drain(self) -> None:
@@ -74,24 +78,56 @@ class WriteQueue:
         async with self._sending:
             pass
 
-    async def catch_up(self) -> None:
-        """Call it before a read, which then waits a while for overdue routine writes."""
-        if self._is_overdue():
+    @property
+    def backlog(self) -> float:
+        """Seconds for which the oldest write has waited; 0 on a link that batches them."""
+        oldest = [queue[0].queued for queue in (self._urgent, self._routine) if queue]
+        return now() - min(oldest) if oldest and not self._batched else 0.0
+
+    async def catch_up(self, backlog: float = OVERDUE) -> None:
+        """Before a read: leave the link to the writes for a while, if they are this far behind."""
+        if self.backlog > backlog:
+            self._wake()
             self._caught_up.clear()
             with suppress(TimeoutError):
-                async with asyncio.timeout(OVERDUE):
+                async with asyncio.timeout(CRITICAL):
                     await self._caught_up.wait()
 
-    def _is_overdue(self) -> bool:
-        waiting = self._routine
-        return not self._batched and bool(waiting) and now() - waiting[0].queued > OVERDUE
+    @asynccontextmanager
+    async def polling(self) -> AsyncIterator[None]:
+        """Around a scheduled poll."""
+        await self.catch_up(CRITICAL)
+        self._polls += 1
+        try:
+            yield
+        finally:
+            self._polls -= 1
+            self._wake()
+
+    def _wake(self) -> None:
+        if (self._urgent or self._routine) and (self._sender is None or self._sender.done()):
+            self._sender = self._tasks.keep_running(self._send_all)
+
+    def _routine_is_due(self) -> bool:
+        if not self._routine:
+            return False
+        return self._batched or not self._polls or now() - self._routine[0].queued > BEHIND_POLLS
+
+    def _routine_is_more_pressing(self) -> bool:
+        """When the link is saturated, the earliest deadline goes first."""
+        if not (self._routine and self._urgent) or self.backlog <= OVERDUE:
+            return False
+        return self._routine[0].deadline < self._urgent[0].deadline
 
     async def _send_all(self) -> None:
-        while self._urgent or self._routine:
+        while self._urgent or self._routine_is_due():
             await self._send(self._urgent)
-            for _ in range(CATCH_UP if self._is_overdue() else 1):
+            if self._routine_is_due():
                 await self._send(self._routine)
-            if not self._routine:
+            for _ in range(MOST_OVERTAKING):
+                if self._routine_is_more_pressing():
+                    await self._send(self._routine)
+            if self.backlog < BEHIND_POLLS:
                 self._caught_up.set()
 
     async def _send(self, queue: deque[_QueuedWrite]) -> None:

@@ -11,7 +11,7 @@ import time
 from typing import BinaryIO
 
 LENGTH = struct.Struct("<I")  # of the pickle that follows
-TIMED_RUNS = 15
+TIMED_RUNS = 6
 
 
 def framed(message: object) -> bytes:
@@ -19,7 +19,7 @@ def framed(message: object) -> bytes:
     return LENGTH.pack(len(data)) + data
 
 
-def _typical_cpu_time() -> float:
+def typical_cpu_time() -> float:
     """Seconds that one forecast of the usual size takes on this computer."""
     from edgetune.experiments.prediction import typical_work
 
@@ -33,7 +33,7 @@ def _typical_cpu_time() -> float:
 
 def serve(requests: BinaryIO, results: BinaryIO) -> None:
     """The first message out is the typical CPU time. Each later one is (error, result)."""
-    results.write(framed(_typical_cpu_time()))
+    results.write(framed(typical_cpu_time()))
     results.flush()
     while len(header := requests.read(LENGTH.size)) == LENGTH.size:
         data = requests.read(*LENGTH.unpack(header))

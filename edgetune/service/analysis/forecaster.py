@@ -3,17 +3,18 @@
 import asyncio
 import os
 import pickle
+import statistics
 import sys
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import structlog
 
 from edgetune.service.analysis import forecast_process
-from edgetune.service.analysis.forecast_process import LENGTH, framed
+from edgetune.service.analysis.forecast_process import LENGTH, framed, typical_cpu_time
 from edgetune.service.runtime.tasks import Tasks, now
 
 log = structlog.get_logger()
@@ -21,6 +22,7 @@ log = structlog.get_logger()
 START_TIMEOUT = 60.0  # seconds
 HUNG = 3.0  # seconds with work waiting and no result, after which the process is replaced
 RESTART_DELAYS = (0.05, 5.0)  # seconds, first and longest
+TIMING_PERIOD = 5.0  # seconds
 ATTEMPTS = 3  # of one request, which may be what kills the process
 
 
@@ -70,12 +72,16 @@ class ProcessForecaster:
     """A process that dies or hangs is replaced, and the new one is sent all that was waiting."""
 
     def __init__(self) -> None:
-        self.typical_time: float | None = None
+        self._timings: deque[float] = deque(maxlen=3)
         self._waiting: deque[_Request] = deque()  # in the order of their results
         self._pipe: asyncio.StreamWriter | None = None
         self._progress_at = 0.0
         self._tried = asyncio.Event()
         self._tasks = Tasks()
+
+    @property
+    def typical_time(self) -> float | None:
+        return statistics.median_low(self._timings) if self._timings else None
 
     async def open(self) -> None:
         self._tasks.keep_running(self._keep_process)
@@ -120,16 +126,15 @@ class ProcessForecaster:
         )
         assert process.stdin is not None
         assert process.stdout is not None
-        watchdog = Tasks()
+        helpers = Tasks()
         try:
             async with asyncio.timeout(START_TIMEOUT):
-                measured = await _receive(process.stdout)
-            # A later start may be timed on a busy computer.
-            self.typical_time = min(measured, self.typical_time or measured)
+                self._timings.append(await _receive(process.stdout))
             self._tried.set()
             self._pipe, self._progress_at = process.stdin, now()
             self._pipe.write(b"".join(request.message for request in self._waiting))
-            watchdog.spawn(self._kill_if_hung(process))
+            helpers.spawn(self._kill_if_hung(process))
+            helpers.spawn(self._keep_timing())
             while True:
                 self._deliver(*await _receive(process.stdout))
         finally:
@@ -137,7 +142,7 @@ class ProcessForecaster:
             with suppress(ProcessLookupError):
                 process.kill()
             process.stdin.close()
-            await watchdog.cancel()
+            await helpers.cancel()
             await process.stdout.read()  # to its end, which closes the pipe
             await process.wait()
 
@@ -147,6 +152,13 @@ class ProcessForecaster:
         log.error("the forecast process does not respond")
         with suppress(ProcessLookupError):
             process.kill()
+
+    async def _keep_timing(self) -> None:
+        """A computer's speed changes, as when it shares its processor or runs hot."""
+        while True:
+            await asyncio.sleep(TIMING_PERIOD)
+            with suppress(ForecastFailed):
+                self._timings.append(cast(float, await self.submit(typical_cpu_time)))
 
     def _deliver(self, error: str | None, value: object) -> None:
         result, self._progress_at = self._waiting.popleft().result, now()

@@ -17,10 +17,10 @@ from edgetune.service.config.settings import ServiceSettings
 from edgetune.service.jobs.supervisor import LoopSupervisor
 
 # CPU time, in units of one typical forecast, which is timed on this computer. See docs/scale.md.
-PER_SAMPLE = 0.2  # to poll, record and guard it
-PER_SECOND = 1.5  # of a moving test: heartbeats, moves, the journal and forecasts
+PER_SAMPLE = 0.35  # to poll, record and guard it
+PER_SECOND = 2.3  # of a moving test: heartbeats, moves, the journal and forecasts
 # Of one core. An event loop that shares its core with all else waits for it at every sample.
-OWN_CORE_SHARE, SHARED_CORE_SHARE = 0.5, 0.15
+OWN_CORE_SHARE, SHARED_CORE_SHARE = 0.6, 0.15
 LATE = 0.25  # of their period: polls that wait this long for the computer leave it no capacity
 BUSY = 0.1  # of the limit
 LINK_SHARE = 0.8
@@ -105,7 +105,7 @@ def _link(candidate: LoopSupervisor, tested: list[LoopSupervisor]) -> Load:
             tests = 1 + sum(each.connection is connection for each in tested)
             needed += tests * REQUESTS_PER_SECOND * connection.request_time
     refusal = f"the PLC {connection.name} answers too slowly for the tests that are running on it"
-    return Load(needed, LINK_SHARE, refusal)
+    return Load(needed, 0.0 if connection.is_behind else LINK_SHARE, refusal)
 
 
 def _cores() -> float:

@@ -2,7 +2,8 @@
 
 python -m tests.benchmarks.scale.instrumented FILE ARGUMENT...
 
-SIGUSR1 writes what has been timed since the last one to FILE.
+SIGUSR1 writes what has been timed since the last one to FILE. SIGUSR2 stops or starts the timing
+of callbacks, which itself takes CPU time.
 """
 
 import asyncio
@@ -61,7 +62,13 @@ def instrument(file):
         for each in timed.values():
             each.clear()
 
-    asyncio.Handle._run, asyncio.BaseEventLoop._run_once = timed_callback, timed_pass
+    def switch(*_):
+        on = asyncio.Handle._run is run
+        asyncio.Handle._run = timed_callback if on else run
+        asyncio.BaseEventLoop._run_once = timed_pass if on else run_once
+
+    switch()
+    signal.signal(signal.SIGUSR2, switch)
     Histogram.observe = noting
     signal.signal(signal.SIGUSR1, report)
 

@@ -216,7 +216,8 @@ def full_load(options):
         site.counts.clear()
         with analyses(service, analysed) as early, console(site), repeating(site.top_up, 1.0):
             time.sleep(seconds + 15)  # until the probes are over, and forecasts have begun
-        cpu = moving(site), *cpu_shares(pids, seconds / 2)
+        with stopwatch.paused():
+            cpu = moving(site), *cpu_shares(pids, seconds / 2)
         say(f"  {aborts} aborts")
         with analyses(service, analysed) as late, console(site), repeating(site.top_up, 1.0):
             delays = time_aborts(sims, site, aborts)
@@ -227,7 +228,7 @@ def full_load(options):
             *_lateness_rows(timed["lateness"], stamps, polls),
             *_hold_rows(timed),
             *_abort_rows(*delays),
-            _cpu_row(*cpu),
+            _cpu_row(tests, *cpu),
             _memory_row(site.peak_memory),
         ]
         ended = _ended_row(site)
@@ -293,10 +294,11 @@ def _ended_row(site):
     return Row("Tests aborted unasked", "none", measured, not reasons)
 
 
-def _cpu_row(tests, service, bare):
+def _cpu_row(asked, tests, service, bare):
     measured = f"{service / bare:.2f} ×: {service:.1%} of a core against {bare:.1%}; {tests} moving"
     measure = "CPU of the event loop's process, with every test moving"
-    return Row(measure, "≤ 2 × the bare clients'", measured, service <= 2 * bare)
+    holds = service <= 2 * bare and tests >= 0.95 * asked  # the bare clients poll them all
+    return Row(measure, "≤ 2 × the bare clients'", measured, holds)
 
 
 def _memory_row(memory):

@@ -86,6 +86,12 @@ class Stopwatch:
         self._service, self._file = service, service.folder / "timed.json"
         service.command[2:3] = [instrumented.__name__, str(self._file)]
 
+    @contextmanager
+    def paused(self):
+        self._service.process.send_signal(signal.SIGUSR2)
+        yield
+        self._service.process.send_signal(signal.SIGUSR2)
+
     def lap(self):
         """All since the last lap."""
         self._file.unlink(missing_ok=True)
