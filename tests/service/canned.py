@@ -7,8 +7,8 @@ import numpy as np
 from edgetune.control.record import Record
 from edgetune.diagnosis.profile_match import mismatch
 from edgetune.service.actions.profile_check import snapshot_of
-from edgetune.service.analysis.pipeline import AnalysisResult, Plant, analyse
-from edgetune.service.analysis.proposal import TargetBlock
+from edgetune.service.analysis.pipeline import AnalysisResult, Plant
+from edgetune.service.analysis.proposal import TargetBlock, analyse_for
 from edgetune.service.analysis.worker import WorkerDied
 from edgetune.service.documents import (
     CandidateDoc,
@@ -47,7 +47,7 @@ class CannedAnalyst:
             raise WorkerDied("the analysis worker died")
         if work in (estimate, mismatch):
             return None
-        return self._findings(*arguments) if work is analyse else work(*arguments)
+        return self._findings(arguments[0]) if work is analyse_for else work(*arguments)
 
     def _findings(self, request):
         spec, (kc, ti, td) = self.spec, self.tuning

@@ -9,6 +9,8 @@ from functools import partial
 import pytest
 from structlog.testing import capture_logs
 
+from edgetune.service.analysis.pipeline import AnalysisResult
+from edgetune.service.analysis.proposal import with_stored_study
 from edgetune.service.documents import Curve, Job, State, Study, TuningOptions, new_job
 from edgetune.service.errors import Invalid, StoreError
 from edgetune.service.lifecycle import Event
@@ -193,8 +195,9 @@ async def test_studies_and_audit_entries_read_back(folder):
     async with opened(folder) as store:
         job = await store.job(JOBS["proposed"])
         study = Study(measured=Curve(time=(0,), pv=(0,), op=(0,)), fitted=(math.inf,))
+        text = with_stored_study(AnalysisResult(study=study), block=None).study_json
         await store.write_now(
-            partial(job_queries.save_study, job_id=job.id, study=study),
+            partial(job_queries.save_study, job_id=job.id, text=text),
             audited(SURROGATE, "x", job, old={SURROGATE: [math.nan, -math.inf, 1.0]}),
         )
         db = store.database.reader

@@ -12,6 +12,7 @@ from edgetune.service.runtime.tasks import Tasks, now
 PERIOD = 0.25  # seconds
 # The beats of one PLC slow down, to the longest period, to take no more than this share of time.
 SHARE, LONGEST_PERIOD = 0.05, 0.5
+SLOT = 0.1  # seconds; beats that each cost a request go in small groups, which wake the PC less
 BATCHED_TIME = 2e-4  # seconds that a beat costs when it shares a request
 TOP = 32767
 # Where reads lag, beats also date the samples. This share of a sample never repeats a phase.
@@ -95,7 +96,8 @@ class Heartbeat:
         each = BATCHED_TIME if batched else max(connection.request_time, BATCHED_TIME)
         if (shortest := connection.polled_loops * each / SHARE) > period:
             if not batched:
-                return min(shortest, LONGEST_PERIOD)
+                period = min(shortest, LONGEST_PERIOD)
+                return period - (now() + period) % min(SLOT, period / 2)
             period = PERIOD if shortest <= PERIOD else LONGEST_PERIOD
         # On a common grid, so that the heartbeats of one PLC share a request.
         return period - (now() + 1e-3) % period + 1e-3

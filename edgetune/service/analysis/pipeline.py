@@ -76,6 +76,9 @@ class AnalysisResult:
     present: FiguresDoc | None = None
     worthwhile: bool = True
     tuning_warnings: tuple[str, ...] = ()
+    study_json: str | None = (
+        None  # in place of `study`, for the store; empty if it cannot be stored
+    )
 
 
 def analyse(request: AnalysisRequest) -> AnalysisResult:

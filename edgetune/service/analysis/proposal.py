@@ -3,13 +3,13 @@
 import hashlib
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 from typing import Protocol
 
 from edgetune.control.pid import Pid, Setting, Target
 from edgetune.plc.controllers.interface import Parameter, Retuning, Unusable, Values
-from edgetune.service.analysis.pipeline import AnalysisResult
+from edgetune.service.analysis.pipeline import AnalysisRequest, AnalysisResult, analyse
 from edgetune.service.config.loop import Loop
 from edgetune.service.documents import (
     BlockSnapshot,
@@ -21,6 +21,7 @@ from edgetune.service.documents import (
     Study,
     Writes,
 )
+from edgetune.service.storable import Unstorable, as_text
 
 PROBATION_PERIODS = 8  # of the loop's ultimate period: enough to see an oscillation grow
 LEAST_PROBATION_SCANS = 100
@@ -121,6 +122,22 @@ def with_writes(study: Study, block: TargetBlock) -> Study:
         return candidate.replace(writes=writes_of(tuning))
 
     return study.replace(candidates=tuple(map(encoded, study.candidates)))
+
+
+def analyse_for(request: AnalysisRequest, block: TargetBlock) -> AnalysisResult:
+    """`analyse`, for a job that is stored. Run it in the worker."""
+    return with_stored_study(analyse(request), block)
+
+
+def with_stored_study(result: AnalysisResult, block: TargetBlock) -> AnalysisResult:
+    """The study as finished text, since the event loop has no time for its thousands of objects."""
+    if result.study is None:
+        return result
+    try:
+        text = as_text(with_writes(result.study, block))
+    except Unstorable:
+        text = ""
+    return replace(result, study=None, study_json=text)
 
 
 def _doubt_about_units(present: Pid | None, proposed: Pid) -> Iterator[str]:

@@ -53,7 +53,7 @@ def prepare_child() -> None:
 
 
 def _warm_up() -> None:
-    importlib.import_module("edgetune.service.analysis.pipeline")
+    importlib.import_module("edgetune.service.analysis.proposal")
     importlib.import_module("edgetune.tuning.rules.catalogue").load()
 
 

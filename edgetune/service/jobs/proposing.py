@@ -1,6 +1,5 @@
 """From a record to a stored proposal, and from there to its expiry."""
 
-import sqlite3
 from collections.abc import Callable
 from dataclasses import fields, replace
 from datetime import UTC, datetime
@@ -12,11 +11,11 @@ from edgetune.control.record import Record
 from edgetune.experiments.protocol import Kind
 from edgetune.identify.symptoms import FEW_SAMPLES
 from edgetune.service.acquisition.timeline import describe
-from edgetune.service.analysis.pipeline import AnalysisRequest, AnalysisResult, analyse
-from edgetune.service.analysis.proposal import TargetBlock, build_proposal, with_writes
+from edgetune.service.analysis.pipeline import AnalysisRequest, AnalysisResult
+from edgetune.service.analysis.proposal import TargetBlock, analyse_for, build_proposal
 from edgetune.service.analysis.worker import AnalysisWorker
 from edgetune.service.config.settings import ServiceSettings
-from edgetune.service.documents import Job, State, Study, Timing, TuningOptions
+from edgetune.service.documents import Job, State, Timing, TuningOptions
 from edgetune.service.lifecycle import Event
 from edgetune.service.runtime.tasks import now
 from edgetune.service.storage import job_queries
@@ -38,11 +37,6 @@ def _allowing_for(timing: Timing, result: AnalysisResult) -> AnalysisResult:
     doubt = f"Times in the record are uncertain by about {timing.blur:.2g} s."
     note = f"{describe(timing)} {doubt if timing.blur else 'That is no part of the delay.'}"
     return replace(result, plant_warnings=(note, *result.plant_warnings))
-
-
-def _save_study(db: sqlite3.Connection, job_id: str, study: Study, block: TargetBlock) -> None:
-    """Hundreds of candidates take too long to convert on the event loop."""
-    job_queries.save_study(db, job_id, with_writes(study, block))
 
 
 class Proposer:
@@ -73,7 +67,7 @@ class Proposer:
             method=wishes.method,
             stepped=job.experiment is Kind.STEP if job.experiment else None,
         )
-        result = await self._worker.run(analyse, request)
+        result = await self._worker.run(analyse_for, request, block)
         timing = job.basis and job.basis.timing
         return _allowing_for(timing, result) if timing else result
 
@@ -90,8 +84,8 @@ class Proposer:
         if plant := result.plant:
             changes |= {field.name: getattr(plant, field.name) for field in fields(plant)}
         also: list[Work] = []
-        if result.study:
-            also.append(partial(_save_study, job_id=job.id, study=result.study, block=block))
+        if result.study_json is not None:
+            also.append(partial(job_queries.save_study, job_id=job.id, text=result.study_json))
         if result.refusal:
             event, changes["reason"] = Event.NO_TUNING, result.refusal
             also.append(audited(SERVICE, "job.refused", job, reason=result.refusal))

@@ -14,7 +14,7 @@ from edgetune.plc.controllers.interface import Unusable
 from edgetune.plc.links.link import LinkDown
 from edgetune.service.acquisition.loop_reader import LoopReader, StaleReads
 from edgetune.service.actions.profile_check import snapshot_of, standing_mismatch
-from edgetune.service.analysis.proposal import TargetBlock
+from edgetune.service.analysis.proposal import TargetBlock, with_stored_study
 from edgetune.service.analysis.trend_file import Attachment, Block, analyse_alone, by_hand
 from edgetune.service.analysis.worker import AnalysisWorker, ProcessWorker
 from edgetune.service.config.loop import Loop
@@ -183,6 +183,7 @@ class Uploads:
             source, result = await self.worker.run(analyse_alone, case, job.wishes, *folders)
             basis = BlockSnapshot(addresses={}, values={}, tuning={})
             block = by_hand(case.site, source, settings.profile_dirs)
+            result = await self.worker.run(with_stored_study, result, block)
             warnings = source.warnings
         else:
             source, basis = case.source, await _snapshot(self._store, where)

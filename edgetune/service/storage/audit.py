@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Self, TextIO
 
-from edgetune.service.storage.storable import legible
+from edgetune.service.storable import legible
 
 SERVICE = "edgetune"  # the `who` of what the service does unasked; no user may take this name
 _GENESIS = "0" * 64

@@ -14,8 +14,8 @@ import structlog
 from pydantic import ValidationError
 
 from edgetune.service.documents import OPEN, Job, State, Study, TuningOptions
+from edgetune.service.storable import as_text
 from edgetune.service.storage import audit
-from edgetune.service.storage.storable import Unstorable, as_text
 
 log = structlog.get_logger()
 
@@ -117,12 +117,12 @@ def jobs(
         return list(itertools.islice(found, limit if limit >= 0 else None))
 
 
-def save_study(db: sqlite3.Connection, job_id: str, study: Study) -> None:
-    """A study that cannot be stored leaves the job with none, and not with an earlier one."""
-    try:
-        db.execute("REPLACE INTO studies VALUES (?, ?)", (job_id, as_text(study)))
-    except Unstorable as error:
-        log.error("a study was not stored", job=job_id, reason=str(error))
+def save_study(db: sqlite3.Connection, job_id: str, text: str) -> None:
+    """An empty `text` leaves the job with no study, and not with an earlier one."""
+    if text:
+        db.execute("REPLACE INTO studies VALUES (?, ?)", (job_id, text))
+    else:
+        log.error("a study was not stored, because a number in it is not finite", job=job_id)
         db.execute("DELETE FROM studies WHERE job = ?", (job_id,))
 
 

@@ -27,9 +27,9 @@ from edgetune.service.errors import NotFound, StoreError
 from edgetune.service.lifecycle import Event, IllegalTransition, advance
 from edgetune.service.runtime.metrics import StoreFault
 from edgetune.service.runtime.tasks import Tasks
+from edgetune.service.storable import Unstorable, mended, read_back
 from edgetune.service.storage import audit, job_queries
 from edgetune.service.storage.database import Database, may_pass
-from edgetune.service.storage.storable import Unstorable, mended, read_back
 
 log = structlog.get_logger()
 
