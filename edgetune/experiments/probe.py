@@ -11,6 +11,7 @@ LARGEST_START = 0.25  # of the output's headroom
 BLIND_START = 0.01  # of the output's headroom, when there is no tuning to go by
 CLIMB = 0.25  # of the time limit: the latest that the move may reach its full size
 STAIR = 1.15  # the move grows by stairs, not by a write at every sample
+SLOW_TAKEOVER = 2.0  # seconds
 CONFIRMATIONS = 3  # samples; all that follows is sized from this response, so it must be real
 WRONG_WAY = 0.15  # of the PV's room
 RESET_DELAYS = 8.0  # an integrator's integral time over its delay, in SIMC (Skogestad, 2003)
@@ -58,7 +59,8 @@ def probe(state: ExperimentState, schedule: Schedule) -> Plan[None]:
         before = state.sample
         yield from state.hold(side * size, Phase.PROBING)
         obeyed = obeyed or not state.stale
-        if state.sample.lag and not obeyed:  # taking the loop is slow, and has shown the lag
+        # Taking the loop is slow if reads lag, or the link is busy. No move has been made yet.
+        if not obeyed and (state.sample.lag or state.time - began > SLOW_TAKEOVER):
             began, size, state.offset = state.time, min(schedule(0.0), size), 0.0
         changed_at = changed_at if state.sample.pv == before.pv else state.time
         repeated = 0 < state.time - changed_at < state.sample.lag  # the same read, and no new proof

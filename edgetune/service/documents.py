@@ -299,7 +299,7 @@ class Job(Document):
     displaced: str | None = Field(None, description="The job whose probation this one cut short.")
     probation_over: bool = Field(False, description="There will be no automatic rollback.")
     site: LoopInfo | None = None
-    limits: JobLimits | None = Field(None, description="As asked for. `site` has those in force.")
+    limits: JobLimits | None = Field(None, description="Of its test, if it narrows the loop's.")
     basis: BlockSnapshot | None = None
     source: Source | None = None
     started_by: str

@@ -139,7 +139,7 @@ class Service(JobRequests):
         running = self.registry.config
         if running.path is None:
             raise Conflict("this service was not started from a configuration file")
-        wanted = await asyncio.to_thread(load_config, running.path)
+        wanted = await asyncio.to_thread(load_config, running.path, allow_empty=False)
         if wanted.service.data_dir != running.service.data_dir:  # certificates are kept there too
             problem = f"it cannot change while the service runs on {running.service.data_dir}"
             raise ConfigError([ConfigIssue("service.data_dir", f"{problem}; restart the service")])

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tomllib
 
+import psutil
 import pytest
 import tomli_w
 
@@ -57,7 +58,9 @@ def audited(service, action):
 
 
 def test_plcs_and_loops_come_and_go_while_a_test_holds_its_loop(sim, service):
-    job = service.start().start_job(BUSY, experiment="relay", limits={"op": [45, 55]})
+    job = service.start(start_new_session=True).start_job(
+        BUSY, experiment="relay", limits={"op": [45, 55]}
+    )
     wait_for(lambda: sim.snapshot(BUSY).manual)
     whole = service.document | permissive(sim.config())
     whole["loops"][BUSY]["description"] = "later"
@@ -71,8 +74,10 @@ def test_plcs_and_loops_come_and_go_while_a_test_holds_its_loop(sim, service):
     wait_for(lambda: all(loop["pv"] is not None for loop in loops(service).values()))
 
     save(service, service.document)
-    service.process.send_signal(signal.SIGHUP)
+    children = psutil.Process(service.process.pid).children()
+    os.killpg(service.process.pid, signal.SIGHUP)
     wait_for(lambda: loops(service).keys() == {BUSY, IDLE})
+    assert [child for child in children if child.status() == psutil.STATUS_ZOMBIE] == []
     assert [entry["who"] for entry in audited(service, "config.reloaded")] == ["SIGHUP", "engineer"]
     assert (service.job(job)["state"], sim.snapshot(BUSY).manual) == ("running", True)
     assert not sim.status(BUSY)["watchdog_trips"]
@@ -100,6 +105,12 @@ def test_a_faulty_file_changes_nothing_and_an_edited_profile_is_a_change(service
     assert "hush" not in str(refusals)
     save(service, service.document | {"service": service.document["service"] | {"data_dir": "x"}})
     assert "service.data_dir" in reload(service).json()["detail"]
+    for keys in ({"rule_dirs": ["x" * 300]}, {"webhook": ["https://hush"]}):
+        save(service, service.document | {"service": service.document["service"] | keys})
+        response = reload(service)
+        assert (response.status_code, "hush" in response.text) == (422, False)
+    save(service, {})
+    assert "is empty" in reload(service).json()["detail"]
     assert loops(service).keys() == {BUSY, IDLE}
 
     save(service, service.document)

@@ -11,11 +11,13 @@ from edgetune.plc.links.link import Capabilities, LinkDown, Outcome, Reading, Re
 from edgetune.plc.links.simulated import SimulatedLink
 from edgetune.service.acquisition.connection import PlcConnection
 from edgetune.service.acquisition.stream import SampleStream
+from edgetune.service.analysis.forecaster import InlineForecaster
 from edgetune.service.documents import State
 from edgetune.service.errors import Unavailable
+from edgetune.service.jobs import capacity
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import now
-from tests.service.bench import Site, virtual
+from tests.service.bench import Endpoint, Site, canned, virtual
 
 REQUEST = 0.01  # seconds
 UNBATCHED = Capabilities(batched_reads=False, batched_writes=False)
@@ -33,7 +35,7 @@ class SlowLink:
     close = connect
 
     async def read(self, tags):
-        self.reads.append(tags)
+        self.reads.append(list(tags))
         await asyncio.sleep(self.read_time)
         if self.failure:
             raise self.failure
@@ -185,3 +187,102 @@ async def test_old_polls_of_a_quick_to_and_fro_are_not_taken_for_an_operator(tmp
     async with Site(tmp_path).running() as bench:
         job = await bench.after(await bench.start())
     assert job.reason == "It ran its course."
+
+
+class Timed(InlineForecaster):
+    def __init__(self, typical_time):
+        self.typical_time = typical_time
+
+
+async def admitted(bench, names):
+    """How many, and why the last was not."""
+    starts = [bench.start(loop=name) for name in names]
+    results = await asyncio.gather(*starts, return_exceptions=True)
+    return sum(not isinstance(each, Unavailable) for each in results), str(results[-1])
+
+
+@pytest.mark.parametrize(
+    ("cores", "seconds", "count"),
+    [(2, 0.01, 10), (8, 0.01, 10), (2, 0.02, 5), (1, 0.01, 2), (1, 1, 1)],
+)
+@virtual
+async def test_tests_that_start_together_count_as_if_they_moved(
+    tmp_path, monkeypatch, cores, seconds, count
+):
+    monkeypatch.setattr(capacity, "_cores", lambda: cores)
+    names = [f"L{number}" for number in range(12)]
+    site = Site(tmp_path, *({"name": name, "sample_time": 0.1} for name in names))
+    async with site.running(forecaster=Timed(seconds)) as bench:
+        found, refusal = await admitted(bench, names)
+        assert (found, f"no more than the {count} jobs" in refusal) == (count, True)
+        assert capacity.is_busy(bench.service.registry.supervisors.values())
+    assert not site.plc.writes
+
+
+@virtual
+async def test_no_test_starts_without_a_forecast_process(tmp_path):
+    async with Site(tmp_path).running(forecaster=Timed(None)) as bench:
+        with pytest.raises(Unavailable, match="forecast process"):
+            await bench.start()
+
+
+class OneAtATime(Endpoint):
+    """A link whose every request takes `seconds`, and carries one write or a few loops' tags."""
+
+    capabilities = UNBATCHED
+
+    def __init__(self, plc, seconds):
+        super().__init__(plc)
+        vars(self).update(seconds=[seconds])
+
+    def link(self):
+        link, line = super().link(), asyncio.Lock()
+        read, write = link.read, link.write
+
+        async def request():
+            async with line:
+                await asyncio.sleep(self.seconds[0])
+
+        async def slow_read(tags):
+            for _ in range(1 + len(tags) // 60):
+                await request()
+            return await read(tags)
+
+        async def slow_write(writes, deadline):
+            await request()
+            return await write(writes, deadline)
+
+        link.read, link.write = slow_read, slow_write
+        return link
+
+
+def many_loops(folder, count, seconds):
+    plants = ({"name": f"L{n}", "den": [6 + n / 10, 1], "delay": 3.0} for n in range(count))
+    site = Site(folder, *plants)
+    site.endpoint = OneAtATime(site.plc, seconds)
+    return site
+
+
+@virtual
+async def test_a_slow_link_admits_only_the_tests_that_it_can_carry_when_they_move(tmp_path):
+    site = many_loops(tmp_path, 30, seconds=0.015)
+    async with site.running(canned()) as bench:
+        await asyncio.sleep(5)
+        count, refusal = await admitted(bench, site.tables)
+        assert (5 < count < 20, "answers too slowly" in refusal) == (True, True)
+        jobs = [await bench.after(job) for job in await bench.service.jobs(99, None, None, ())]
+    assert {job.state for job in jobs} == {State.PROPOSED}
+
+
+@virtual
+async def test_a_link_that_slows_down_samples_late_before_it_lets_a_heartbeat_lapse(tmp_path):
+    site = many_loops(tmp_path, 40, seconds=0.001)
+    async with site.running(canned()) as bench:
+        await asyncio.sleep(5)
+        jobs = [await bench.start(loop=name) for name in site.tables]
+        await asyncio.sleep(10)
+        site.endpoint.seconds[0] = 0.010  # polls and heartbeats alone want 130 requests per second
+        await asyncio.sleep(10)
+        site.endpoint.seconds[0] = 0.001
+        jobs = [await bench.after(job) for job in jobs]
+    assert {job.reason for job in jobs} == {None}

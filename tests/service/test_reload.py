@@ -2,17 +2,20 @@
 
 import asyncio
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import pytest
 
 from edgetune.experiments.protocol import Kind
+from edgetune.plc.links.simulated import SimulatedEndpoint
+from edgetune.service.config.loader import Config
 from edgetune.service.config.settings import ServiceSettings
 from edgetune.service.documents import State
 from edgetune.service.errors import Conflict, Forbidden, NotFound
 from edgetune.service.simulation import config_for
 from edgetune.service.storage import journal
-from tests.service.bench import Endpoint, Site, canned, virtual
+from edgetune.service.storage.database import Database
+from tests.service.bench import Endpoint, Site, canned, serving, virtual
 from tests.service.canned import propose_untested
 
 
@@ -282,3 +285,66 @@ async def test_a_change_waits_for_a_request_that_is_being_decided(tmp_path):
             await approval
         assert "A" not in bench.service.registry.supervisors
     assert site.parameter_writes() == []
+
+
+@dataclass(frozen=True)
+class Device(SimulatedEndpoint):
+    """One of several PLCs, all of which the same soft PLC stands in for."""
+
+    device: str = ""
+    shared_line: str | None = None
+    timeout: float = 1.0
+
+
+def on_plcs(site, plcs, **placed):
+    """`placed` names each loop's PLC."""
+    loops = {}
+    for name, plc in placed.items():
+        loops |= config_for(plcs[plc], {name: site.tables[name] | {"plc": plc}}).loops
+    return Config(ServiceSettings(), plcs, loops)
+
+
+@virtual
+async def test_a_plc_is_not_closed_under_a_loop_that_waits_to_move_to_another(tmp_path):
+    site = site_of(tmp_path, "AB")
+    x, y = Device(site.plc, "x"), Device(site.plc, "y")
+    first = on_plcs(site, {"x": x, "y": y}, A="y", B="x")
+    async with serving(first, Database(tmp_path)) as bench:
+        await moving(bench, site)
+        registry = bench.service.registry
+        result = registry.reload(on_plcs(site, {"y": replace(y, timeout=2)}, A="y", B="y"))
+        assert (result.changed, len(result.waiting)) == ((), 3)
+        assert not any(dict(registry.reload(first)).values())
+        await bench.proposed(loop="B")
+
+
+@pytest.mark.parametrize("new", [{"device": "x"}, {"device": "y", "shared_line": "serial"}])
+@virtual
+async def test_a_new_link_to_a_device_or_line_that_is_in_use_waits(tmp_path, new):
+    site = site_of(tmp_path, "AB")
+    x, z = Device(site.plc, "x", "serial"), Device(site.plc, "z")
+    async with serving(on_plcs(site, {"x": x}, A="x"), Database(tmp_path)) as bench:
+        job, registry = await moving(bench, site), bench.service.registry
+        plcs = {"x": x, "new": Device(site.plc, **new), "z": z}
+        result = registry.reload(on_plcs(site, plcs, A="x", B="new"))
+        assert [each.name for each in result.changed] == ["z"]
+        assert [(each.name, each.jobs) for each in result.waiting] == [
+            ("new", (job.id,)),
+            ("B", (job.id,)),
+        ]
+        await bench.after(job)
+        await asyncio.sleep(1)
+        await bench.proposed(loop="B")
+
+
+@virtual
+async def test_a_group_does_not_let_a_renamed_loop_have_two_writers(tmp_path):
+    site = site_of(tmp_path, "A", table={"probation": 100, "groups": ["unit"]})
+    async with site.running(canned()) as bench:
+        await bench.on_probation("A")
+        site.loop.operate(mode="manual")
+        await asyncio.sleep(2)
+        site.tables["NEW"] = site.tables.pop("A")
+        reload(bench, site)
+        with pytest.raises(Conflict, match="both write the tag"):
+            await bench.start(Kind.RELAY, loop="NEW")

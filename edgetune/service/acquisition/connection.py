@@ -10,8 +10,21 @@ import asyncio
 import itertools
 import math
 from collections import deque
-from collections.abc import Awaitable, Iterable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Collection,
+    Iterable,
+    Iterator,
+    Mapping,
+    Sequence,
+)
+from contextlib import (
+    AbstractAsyncContextManager,
+    AbstractContextManager,
+    asynccontextmanager,
+    contextmanager,
+)
 from dataclasses import dataclass, field
 from functools import partial
 from operator import itemgetter
@@ -22,7 +35,7 @@ import structlog
 from edgetune.plc.links.link import Capabilities, Link, LinkDown, Reading, Receipt, Tag
 from edgetune.service.acquisition.stream import Poll, SampleStream, Subscription
 from edgetune.service.acquisition.usual_time import UsualTime
-from edgetune.service.acquisition.write_queue import OVERDUE, WriteQueue
+from edgetune.service.acquisition.write_queue import BEHIND_POLLS, OVERDUE, WriteQueue
 from edgetune.service.runtime.metrics import Metrics
 from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, log_surprise, now
 
@@ -30,6 +43,7 @@ log = structlog.get_logger()
 
 RECONNECT_DELAYS = (0.1, 2.0)  # seconds, first and longest: a loop may be waiting to be restored
 PUBLISHED_AT_ONCE = 6  # polls, between which the links and the HTTP server have a turn
+TAKEOVERS_AT_ONCE = 4  # on a link where each write costs a request
 _SMOOTHING = 0.05  # of the average lateness, per poll
 _FINEST_SCALE = 0.1  # seconds: against less, any computer's jitter would pass for overload
 
@@ -74,6 +88,8 @@ class ReadOnlyConnection(Protocol):
 
     def subscribe(self, stream: SampleStream) -> AbstractContextManager[Subscription[Any]]: ...
 
+    def turn_to_take_over(self) -> AbstractAsyncContextManager[None]: ...
+
     async def connected(self) -> None: ...
 
     async def read(self, loops: Sequence[Mapping[str, Tag]]) -> list[Poll]: ...
@@ -104,6 +120,7 @@ class PlcConnection:
         self._timing: dict[float, _PollTiming] = {}
         self._queued_reads: list[tuple[Mapping[str, Tag], asyncio.Future[Poll]]] = []
         self._reader: asyncio.Task[None] | None = None
+        self._takeovers = asyncio.Semaphore(TAKEOVERS_AT_ONCE)
         self._tasks = Tasks()
         self._writes = WriteQueue(name, link, capabilities, self._tasks, lambda: self.fault)
 
@@ -138,8 +155,8 @@ class PlcConnection:
     def forget_probe(self) -> None:
         self._probe = []
 
-    def open(self, after: "asyncio.Task[None] | None" = None) -> None:
-        """`after` is the closing of an earlier connection to the same PLC."""
+    def open(self, after: Collection["asyncio.Task[None]"] = ()) -> None:
+        """`after` are the closings of earlier connections, which may be to the same PLC."""
         self._tasks.keep_running(partial(self._stay_connected, after))
 
     async def close(self) -> None:
@@ -151,9 +168,9 @@ class PlcConnection:
         """Wait until the PLC has responded on the present connection."""
         await self._up.wait()
 
-    async def _stay_connected(self, after: "asyncio.Task[None] | None") -> None:
+    async def _stay_connected(self, after: Collection["asyncio.Task[None]"]) -> None:
         if after:
-            await asyncio.wait([after])
+            await asyncio.wait(after)
         delay, longest = RECONNECT_DELAYS
         while True:
             self._set_fault(await self._connect())
@@ -207,7 +224,6 @@ class PlcConnection:
 
     async def read(self, loops: Sequence[Mapping[str, Tag]]) -> list[Poll]:
         """The tags of several loops in one batch. Raises LinkDown."""
-        await self._writes.catch_up()
         return list(await self._read(loops, _tags_of(loops)))
 
     async def _read(
@@ -300,6 +316,16 @@ class PlcConnection:
             await asyncio.sleep(start + tick * period - now())
         del self._streams[period]
         del self._timing[period]
+
+    @asynccontextmanager
+    async def turn_to_take_over(self) -> AsyncIterator[None]:
+        """Taking a loop over costs dozens of requests, and can wait: nothing is held yet."""
+        if self.capabilities.batched_writes:
+            yield
+            return
+        async with self._takeovers:
+            await self._writes.catch_up(BEHIND_POLLS)
+            yield
 
     def write(
         self, tag: Tag, value: float, deadline: float, *, routine: bool = False

@@ -24,8 +24,8 @@ log = structlog.get_logger()
 # Seconds that a write has waited, on a link where each costs a request. At first a routine one lets
 # polls go first. But a late sample costs little, and a lapsed heartbeat ends the test.
 BEHIND_POLLS = 0.1  # from here on it goes between a poll's requests
-OVERDUE = 0.25  # reads that would lead to more writes wait for it
-CRITICAL = 0.5  # and so do polls. No read waits longer than this.
+OVERDUE = 0.25  # the link is saturated, and the earliest deadline goes first
+CRITICAL = 0.35  # polls wait for it, for this long at most
 MOST_OVERTAKING = 3  # overdue routine writes before each of the others, which may restore a loop
 _FAILED = Receipt(Outcome.UNKNOWN, "the link failed")
 
@@ -84,8 +84,8 @@ class WriteQueue:
         oldest = [queue[0].queued for queue in (self._urgent, self._routine) if queue]
         return now() - min(oldest) if oldest and not self._batched else 0.0
 
-    async def catch_up(self, backlog: float = OVERDUE) -> None:
-        """Before a read: leave the link to the writes for a while, if they are this far behind."""
+    async def catch_up(self, backlog: float) -> None:
+        """Leave the link to the writes for a while, if they are this far behind."""
         if self.backlog > backlog:
             self._wake()
             self._caught_up.clear()

@@ -7,9 +7,9 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Protocol, TypeVar, TypeVarTuple
 
@@ -52,6 +52,19 @@ def prepare_child() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
+@contextmanager
+def _sighup_blocked() -> Iterator[None]:
+    """Processes started in here never get SIGHUP, which may go to the whole process group."""
+    if sys.platform == "win32":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 def _warm_up() -> None:
     importlib.import_module("edgetune.service.analysis.proposal")
     importlib.import_module("edgetune.tuning.rules.catalogue").load()
@@ -91,8 +104,9 @@ class ProcessWorker:
             self.close()
             others = set(multiprocessing.active_children())
             context = multiprocessing.get_context("spawn")
-            self._pool = ProcessPoolExecutor(1, context, initializer=prepare_child)
-            self._pool.submit(_warm_up)
+            with _sighup_blocked():
+                self._pool = ProcessPoolExecutor(1, context, initializer=prepare_child)
+                self._pool.submit(_warm_up)
             self._processes = set(multiprocessing.active_children()) - others
         return self._pool
 

@@ -53,10 +53,16 @@ class Config:
     path: Path | None = None  # of the file that it was read from
 
 
-def load_config(path: Path) -> Config:
+def load_config(path: Path, *, allow_empty: bool = True) -> Config:
     """Raises ConfigError."""
-    # A link is followed anew at each reload.
-    return replace(parse_config(read_document(path), path.resolve().parent), path=path.absolute())
+    if not ((document := read_document(path)) or allow_empty):
+        raise ConfigError([ConfigIssue(str(path), "is empty; is it still being saved?")])
+    try:
+        config = parse_config(document, path.resolve().parent)
+    except OSError as error:
+        problem = f"names a path that cannot be used: {error.strerror}: {error.filename}"
+        raise ConfigError([ConfigIssue(str(path), problem)]) from error
+    return replace(config, path=path.absolute())  # a link is followed anew at each reload
 
 
 def load_service_settings(path: Path) -> ServiceSettings:
@@ -237,7 +243,7 @@ class _Issues:
             return {}
         for name, table in section.items():
             if not isinstance(table, dict):
-                self.add(f"{key}.{name}", f"expected a table, not {table!r}")
+                self.add(f"{key}.{name}", "expected a table")
         return {name: table for name, table in section.items() if isinstance(table, dict)}
 
     def conclude(self) -> None:
@@ -249,6 +255,8 @@ def _explained(fault: ConfigIssue) -> ConfigIssue:
     if fault.problem == UNKNOWN:
         tables = (ServiceSettings, LoopSettings, LimitSettings)
         return with_hint(fault, [key for table in tables for key in table.model_fields])
+    if fault.key == "webhook":  # its value may hold a key
+        return ConfigIssue(fault.key, fault.problem.partition(", not ")[0])
     if fault.problem == MISSING and fault.key in _REQUIRED:
         return ConfigIssue(fault.key, f"missing; expected {_REQUIRED[fault.key]}")
     return fault

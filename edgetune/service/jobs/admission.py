@@ -1,6 +1,7 @@
 """Which requests a loop may take now. Each rule returns its objection in words, or None."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from edgetune.service.actions.lease import Purpose
 from edgetune.service.config.loop import Loop, copied_tags
@@ -44,7 +45,10 @@ class Neighbours:
             self._groups_of[name] = sorted(groups)
             for group in groups:
                 self._groups.setdefault(group, []).append(supervisor)
-        for loop, role, owner in copied_tags(each.loop for each in supervisors.values()):
+        loops = (each.loop for each in supervisors.values())
+        # A group excuses a shared tag, but not one that a loop shares with its own new name.
+        loops = (loop if loop.id in wanted else _ungrouped(loop) for loop in loops)
+        for loop, role, owner in copied_tags(loops):
             problem = f"{owner.id} and {loop.id} both write the tag {loop.addresses[role]}"
             for name in (loop.id, owner.id):
                 self.copies.setdefault(name, f"{problem}; correct the configuration")
@@ -56,6 +60,10 @@ class Neighbours:
                 if other is not supervisor and (doing := _in_the_way(other, purpose)):
                     return f"{other.loop.id}, also in group {group!r}, {doing}"
         return None
+
+
+def _ungrouped(loop: Loop) -> Loop:
+    return replace(loop, settings=loop.settings.model_copy(update={"groups": ()}))
 
 
 def _in_the_way(other: LoopSupervisor, purpose: Purpose) -> str | None:

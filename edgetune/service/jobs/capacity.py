@@ -96,14 +96,15 @@ def _processor(needed: float, sampled: list[LoopSupervisor]) -> Load:
 
 def _link(candidate: LoopSupervisor, tested: list[LoopSupervisor]) -> Load:
     """As a share of the time of the candidate's link."""
-    connection, needed = candidate.connection, 0.0
-    if polled := connection.polled_loops:
-        needed = connection.polling_share
-        if not connection.capabilities.batched_reads:
-            needed *= (polled + 1) / polled
-        if not connection.capabilities.batched_writes:
-            tests = 1 + sum(each.connection is connection for each in tested)
-            needed += tests * REQUESTS_PER_SECOND * connection.request_time
+    connection = candidate.connection
+    polled, needed = connection.polled_loops, connection.polling_share
+    tests = sum(each.connection is connection for each in tested)
+    if polled and not connection.capabilities.batched_reads:
+        needed *= (polled + 1) / polled
+    if (polled or tests) and not connection.capabilities.batched_writes:
+        # Tests that start together have no polls to go by yet, and need one request at least.
+        needed = max(needed, connection.request_time / candidate.reader.stream.period)
+        needed += (tests + 1) * REQUESTS_PER_SECOND * connection.request_time
     refusal = f"the PLC {connection.name} answers too slowly for the tests that are running on it"
     return Load(needed, 0.0 if connection.is_behind else LINK_SHARE, refusal)
 

@@ -169,11 +169,13 @@ class ExperimentExecutor:
         """If this is the first command to move the loop."""
         takeover = self._takeover
         if command.output is not None and not takeover.undo.entry.outputs:
-            await takeover.take()
+            begin = takeover.take
         elif command.setpoint is not None and not takeover.undo.entry.setpoints:
-            await takeover.prepare_setpoint()
+            begin = takeover.prepare_setpoint
         else:
             return
+        async with takeover.reader.connection.turn_to_take_over():
+            await begin()
         takeover.heartbeat.check()
         self._intake.loop_taken()
 

@@ -3,8 +3,9 @@
 Invariants:
 
 - A loop is changed or removed only while its supervisor is idle.
-- A PLC's connection is replaced or closed only while every loop on it is idle. A PLC never has two
-  connections, since some devices drop the older one.
+- A connection is opened, replaced or closed only while every loop on its device or serial line is
+  idle. Some devices drop an older connection, and a silent unit holds up its whole line.
+- An old connection is closed before the one that replaces it is opened.
 - What cannot be changed now is changed as soon as its loops are idle, with no further request.
 """
 
@@ -77,6 +78,7 @@ class LoopRegistry:
         self._waiting: list[ConfigChange] = []  # of loops and PLCs
         self._resources = Resources(store, worker, forecaster, self._on_idle, self._is_disturbed)
         self._background, self._closing = Tasks(), Tasks()
+        self._closings: list[asyncio.Task[None]] = []
         self._plcs = {name: self._new_plc(name, plc) for name, plc in config.plcs.items()}
         self.supervisors = {
             name: LoopSupervisor(loop, self._plcs[loop.settings.plc].connection, self._resources)
@@ -175,16 +177,27 @@ class LoopRegistry:
     def _in_the_way(self, change: ConfigChange) -> list[LoopSupervisor]:
         """The loops that must become idle first. A loop also waits for the PLC it is to be on."""
         if change.section is Section.PLCS:
-            plc = self._plcs.get(change.name)
-            return [each for each in self._on(plc) if not each.idle] if plc else []
+            return self._busy_around(change.name)
         own, loop = self.supervisors.get(change.name), self._wanted.loops.get(change.name)
         blocking = [own] if own and not own.idle else []
-        for other in self._waiting:
-            if other.section is not Section.PLCS:  # those come first
-                break
-            if loop and other.name == loop.settings.plc:
-                blocking += self._in_the_way(other)
-        return blocking
+        return blocking + (self._busy_around(loop.settings.plc) if loop else [])
+
+    def _busy_around(self, name: str) -> list[LoopSupervisor]:
+        """The loops that a waiting change to this PLC could disturb; none if there is none."""
+        changing = {each.name for each in self._waiting if each.section is Section.PLCS}
+        busy: list[LoopSupervisor] = []
+        ahead = [name] if name in changing else []
+        while ahead:
+            changing.discard(name := ahead.pop())
+            own, new = self._plcs.get(name), self._wanted.plcs.get(name)
+            touched = [each for each in self._plcs.values() if each is own or _meets(each, new)]
+            busy += [each for plc in touched for each in self._on(plc) if not each.idle]
+            # Its loops must have somewhere to go when its connection closes.
+            moving = (self._wanted.loops.get(each.loop.id) for each in self._on(own)) if own else ()
+            ahead += {loop.settings.plc for loop in moving if loop} & changing
+            # An earlier name of the same PLC must be closed first.
+            ahead += {plc.connection.name for plc in touched} & changing
+        return busy
 
     def _waits_for(self, change: ConfigChange) -> tuple[str, ...]:
         tasks = (task for supervisor in self._in_the_way(change) for task in supervisor.tasks)
@@ -197,29 +210,27 @@ class LoopRegistry:
         self._waiting = [change for change, waits in changes if waits]
         due = [change for change, waits in changes if not waits]
         loops = dict.fromkeys(each.name for each in due if each.section is Section.LOOPS)
-        left = {each.name for each in self._waiting if each.section is Section.LOOPS}
-        for change in due:
-            if change.section is Section.PLCS:
-                moved = self._replace_plc(change.name)  # their tags are made by the PLC's table
-                loops |= dict.fromkeys(name for name in moved if name not in left)
+        plcs = [change.name for change in due if change.section is Section.PLCS]
+        old = [self._plcs.pop(name) for name in plcs if name in self._plcs]
+        self._closings = [task for task in self._closings if not task.done()]
+        for plc in old:  # a loop's tags are made by its PLC's table, so they are made again
+            loops |= dict.fromkeys(supervisor.loop.id for supervisor in self._on(plc))
+            self._closings.append(self._closing.spawn(_close(plc)))
+        for name in plcs:
+            self._open_plc(name)
         for name in loops:
             self._replace_loop(name, self._wanted.loops.get(name))
         for name in loops.keys() & self.supervisors.keys():
             self._take_up_jobs(self.supervisors[name])
         return due
 
-    def _replace_plc(self, name: str) -> list[str]:
-        """Returns the loops that were on it."""
-        old, closing = self._plcs.pop(name, None), None
-        if old:
-            closing = self._closing.spawn(_close(old))
+    def _open_plc(self, name: str) -> None:
         if name not in self._wanted.plcs:
             self._metrics.forget_link(name)
-        else:
-            plc = self._plcs[name] = self._new_plc(name, self._wanted.plcs[name])
-            plc.connection.open(after=closing)
-            self._poll_idle_loops(plc)
-        return [supervisor.loop.id for supervisor in self._on(old)] if old else []
+            return
+        plc = self._plcs[name] = self._new_plc(name, self._wanted.plcs[name])
+        plc.connection.open(after=tuple(self._closings))
+        self._poll_idle_loops(plc)
 
     def _replace_loop(self, name: str, loop: Loop | None) -> None:
         if loop is None:
@@ -266,6 +277,16 @@ class LoopRegistry:
         self.neighbours.update(self.supervisors, self._wanted.loops)
         for problem in sorted(set(self.neighbours.copies.values()) - known):
             log.error("two loops share a tag, and take no job", problem=problem)
+
+
+def _meets(plc: _Plc, endpoint: Endpoint | None) -> bool:
+    """Whether a link to `endpoint` would go to the same device, or over the same serial line."""
+    if endpoint is None:
+        return False
+    line = endpoint.shared_line
+    return endpoint.device == plc.endpoint.device or (
+        line is not None and line == plc.endpoint.shared_line
+    )
 
 
 async def _close(plc: _Plc) -> None:
