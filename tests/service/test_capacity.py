@@ -271,7 +271,7 @@ async def test_a_slow_link_admits_only_the_tests_that_it_can_carry_when_they_mov
         count, refusal = await admitted(bench, site.tables)
         assert (5 < count < 20, "answers too slowly" in refusal) == (True, True)
         jobs = [await bench.after(job) for job in await bench.service.jobs(99, None, None, ())]
-    assert {job.state for job in jobs} == {State.PROPOSED}
+    assert {(job.state, job.reason) for job in jobs} == {(State.PROPOSED, None)}
 
 
 @virtual

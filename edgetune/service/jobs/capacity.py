@@ -24,8 +24,8 @@ OWN_CORE_SHARE, SHARED_CORE_SHARE = 0.6, 0.15
 LATE = 0.25  # of their period: polls that wait this long for the computer leave it no capacity
 BUSY = 0.1  # of the limit
 LINK_SHARE = 0.8
-# Of a moving test, where none share one: its heartbeat, and a move with a read on each side.
-REQUESTS_PER_SECOND = 1 / LONGEST_PERIOD + 1
+# Of a moving test, where none share one: its heartbeat, and one move with a read on each side.
+REQUESTS_PER_SECOND = 1 / LONGEST_PERIOD + 3
 
 
 @dataclass(frozen=True)
