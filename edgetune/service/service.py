@@ -31,7 +31,7 @@ from edgetune.service.job_requests import JobRequests, writes_settled
 from edgetune.service.jobs.registry import LoopRegistry
 from edgetune.service.jobs.upload_preview import Upload
 from edgetune.service.runtime.metrics import Metrics, StoreFault
-from edgetune.service.runtime.tasks import Tasks
+from edgetune.service.runtime.tasks import Tasks, TimeSlice
 from edgetune.service.storage import audit, job_queries, users
 from edgetune.service.storage.audit import AuditEntry
 from edgetune.service.storage.database import Database
@@ -46,7 +46,6 @@ log = structlog.get_logger()
 
 STOP_GRACE = 15.0  # seconds for loops to be handed back when the service stops
 FIRST_READ_WAIT = 3.0  # seconds for which start-up waits to see each loop's heartbeat
-LISTED_AT_ONCE = 10  # loops between turns for sampling, which a long list would delay
 
 
 class Service(JobRequests):
@@ -162,10 +161,11 @@ class Service(JobRequests):
     async def loops_as_json(self) -> str:
         """A list of every loop's LoopView, as last polled."""
         jobs, listed = views.foremost_jobs(self.store.open.values()), []
+        time_slice = TimeSlice()
         for name, supervisor in list(self.registry.supervisors.items()):
             listed.append(views.view_as_json(supervisor.reader, jobs.get(name)))
-            if len(listed) % LISTED_AT_ONCE == 0:
-                await asyncio.sleep(0)
+            if time_slice.is_over:
+                await time_slice.next()
         return f"[{','.join(listed)}]"
 
     async def loop(self, loop_id: str, refresh: bool) -> LoopView:

@@ -2,9 +2,11 @@
 
 from collections.abc import Iterable
 from enum import StrEnum
+from typing import Any
 from weakref import WeakKeyDictionary
 
 from pydantic import Field
+from pydantic_core import to_json
 
 from edgetune.experiments.protocol import Kind, Phase
 from edgetune.plc.controllers.interface import Mode
@@ -23,7 +25,8 @@ from edgetune.service.documents import (
 )
 from edgetune.service.runtime.tasks import now
 
-_listings: WeakKeyDictionary[LoopReader, tuple[object, str]] = WeakKeyDictionary()
+_SIGNALS = ("pv", "sp", "op", "heartbeat")  # roles that say nothing of the tuning
+_settings_as_json: WeakKeyDictionary[LoopReader, tuple[object, str]] = WeakKeyDictionary()
 
 
 class LinkState(StrEnum):
@@ -37,6 +40,9 @@ class JobGlance(Document):
     reason: str | None
     progress: float
     phase: Phase | None = None
+
+
+_GLANCE_FIELDS = tuple(JobGlance.model_fields)
 
 
 class LoopView(LoopInfo):
@@ -78,41 +84,53 @@ def foremost_jobs(jobs: Iterable[Job]) -> dict[str | None, Job]:
 
 
 def view(reader: LoopReader, job: Job | None) -> LoopView:
-    loop, controller = reader.loop, reader.controller
-    poll, full = reader.latest, reader.latest_full
+    return LoopView(**_settings(reader), **_status(reader, job))
+
+
+def view_as_json(reader: LoopReader, job: Job | None) -> str:
+    """The same as `view`. The settings are most of the work, and seldom change."""
+    values = reader.latest_full.values if reader.latest_full else {}
+    source = [value for role, value in values.items() if role not in _SIGNALS]
+    status, known = _status(reader, job), _settings_as_json.get(reader)
+    if known is None or known[0] != source:
+        text = view(reader, job).model_dump_json(exclude=set(status))
+        known = _settings_as_json[reader] = source, text
+    return f"{known[1][:-1]},{to_json(status).decode()[1:]}"
+
+
+def _settings(reader: LoopReader) -> dict[str, Any]:
+    """The fields of a LoopView that come from the configuration and the block's parameters."""
+    loop, controller, full = reader.loop, reader.controller, reader.latest_full
     tuning = controller.tuning(full.values) if full else {}
     if None in map(finite, tuning.values()):
         tuning = {}
     pid = controller.pid(tuning, full.values) if full and tuning else None
-    status = poll and reader.status(poll)
-    return LoopView(
+    return {
         **dict(loop.site),
-        id=loop.id,
-        plc=loop.settings.plc,
-        link=LinkState.DOWN if reader.connection.fault else LinkState.UP,
-        fault=reader.connection.fault or (poll and reader.faults(poll)),
-        age=poll and now() - poll.time,
-        pv=poll and finite(poll.values["pv"]),
-        sp=poll and finite(poll.values["sp"]),
-        op=poll and finite(poll.values["op"]),
-        mode=status and status.mode,
-        tuning=writes_of(tuning) if tuning else None,
-        controller=pid and PidDoc.of(pid),
-        parameters={
+        "id": loop.id,
+        "plc": loop.settings.plc,
+        "tuning": writes_of(tuning) if tuning else None,
+        "controller": pid and PidDoc.of(pid),
+        "parameters": {
             role: ParameterDoc(name=each.name, unit=each.unit)
             for role, each in controller.parameters.items()
         },
-        watchdog=loop.has_watchdog,
-        advisory=controller.advisory,
-        default_experiment=preconditions.default_experiment(loop),
-        job=job and JobGlance.model_validate(job, from_attributes=True),
-    )
+        "watchdog": loop.has_watchdog,
+        "advisory": controller.advisory,
+        "default_experiment": preconditions.default_experiment(loop),
+    }
 
 
-def view_as_json(reader: LoopReader, job: Job | None) -> str:
-    """Of many idle loops, most have only aged since they were last listed."""
-    sources = (reader.latest, reader.latest_full, reader.connection.fault, job)
-    if reader not in _listings or _listings[reader][0] != sources:
-        _listings[reader] = sources, view(reader, job).model_dump_json(exclude={"age"})
-    age = "null" if reader.latest is None else now() - reader.latest.time
-    return f'{_listings[reader][1].removesuffix("}")},"age":{age}}}'
+def _status(reader: LoopReader, job: Job | None) -> dict[str, Any]:
+    """The fields of a LoopView that may change at every poll."""
+    poll, fault = reader.latest, reader.connection.fault
+    return {
+        "link": LinkState.DOWN if fault else LinkState.UP,
+        "fault": fault or (poll and reader.faults(poll)),
+        "age": poll and now() - poll.time,
+        "pv": poll and finite(poll.values["pv"]),
+        "sp": poll and finite(poll.values["sp"]),
+        "op": poll and finite(poll.values["op"]),
+        "mode": poll and reader.status(poll).mode,
+        "job": job and {name: getattr(job, name) for name in _GLANCE_FIELDS},
+    }

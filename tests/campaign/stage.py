@@ -6,7 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from edgetune.plc.controllers.profile import load_profiles
-from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.link import LinkDown, Outcome, Reading, Readings, Receipt
 from edgetune.plc.links.simulated import SimulatedEndpoint
 from edgetune.service.config.loader import Config, build_loop
 from edgetune.service.config.settings import ServiceSettings
@@ -178,7 +178,7 @@ class FaultyLink:
             value = math.nan if tag in bad else stage.wiring.read(tag)
             readings.append(Reading(value, None if math.isfinite(value) else "its quality is bad"))
         await self._travel()
-        return readings
+        return Readings.of(readings)
 
     async def write(self, writes, deadline):
         return [await self._write(tag, value, deadline) for tag, value in writes]

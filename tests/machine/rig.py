@@ -10,7 +10,7 @@ from structlog.testing import capture_logs
 
 from edgetune.experiments.protocol import Kind
 from edgetune.plc.controllers.profile import load_profiles
-from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.link import LinkDown, Outcome, Reading, Readings, Receipt
 from edgetune.plc.links.simulated import SimulatedEndpoint
 from edgetune.service.config.loader import Config, build_loop
 from edgetune.service.config.settings import ServiceSettings
@@ -255,7 +255,7 @@ class Link(stage.FaultyLink):
         plc.begin_read()
         readings = [Reading(float(plc.served(tag.identifier)[0]), None) for tag in tags]
         await self._travel()
-        return readings
+        return Readings.of(readings)
 
     async def _write(self, tag, value, deadline):
         rig, (loop, member) = self._stage, tag.identifier.split(".")

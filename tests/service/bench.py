@@ -7,7 +7,7 @@ import math
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 
-from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.link import LinkDown, Outcome, Reading, Readings, Receipt
 from edgetune.plc.links.simulated import SimulatedEndpoint, SimulatedLink
 from edgetune.service.analysis.worker import InlineWorker
 from edgetune.service.config.settings import ServiceSettings
@@ -83,7 +83,7 @@ class Link(SimulatedLink):
         bad = Reading(math.nan, "its quality is bad")
         own = {name: Reading(float(self._plc.read(name))) for name in self._faults.uncached}
         own |= dict.fromkeys(self._faults.bad, bad)
-        return [own.get(str(tag), each) for tag, each in readings]
+        return Readings.of(own.get(str(tag), each) for tag, each in readings)
 
     async def write(self, writes, deadline):
         if self._faults.down:

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from edgetune.experiments.protocol import Command, NotReady, Phase
-from edgetune.plc.links.link import Capabilities, LinkDown, Outcome, Reading, Receipt
+from edgetune.plc.links.link import Capabilities, LinkDown, Outcome, Readings, Receipt
 from edgetune.plc.links.simulated import SimulatedLink
 from edgetune.service.acquisition.connection import PlcConnection
 from edgetune.service.acquisition.stream import SampleStream
@@ -39,7 +39,7 @@ class SlowLink:
         await asyncio.sleep(self.read_time)
         if self.failure:
             raise self.failure
-        return list(map(Reading, tags))
+        return Readings(list(tags), {})
 
     async def write(self, writes, deadline):
         self.writes += [tag for tag, _ in writes]

@@ -52,7 +52,7 @@ def test_the_plc_and_the_record_see_no_difference(tmp_path, monkeypatch, blow, w
     quiet_polls = []
     monkeypatch.setattr(SampleIntake, "_take_quiet", counted)
     was_quiet, short = run_in_virtual_time(outcome(tmp_path / "a", blow, watchdog, quiet_polls))
-    monkeypatch.setattr(intake, "MOST_QUIET", 0)
+    monkeypatch.setattr(intake, "QUIET_TIME", 0)
     still_quiet, full = run_in_virtual_time(outcome(tmp_path / "b", blow, watchdog, quiet_polls))
     assert (was_quiet, still_quiet) == (True, False)
     assert short == full

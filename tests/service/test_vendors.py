@@ -8,7 +8,7 @@ import pytest
 from edgetune.experiments.protocol import Kind
 from edgetune.plc.controllers.profile import load_profiles
 from edgetune.plc.links.datatypes import DataType
-from edgetune.plc.links.link import Capabilities, Outcome, Reading, Receipt
+from edgetune.plc.links.link import Capabilities, Outcome, Readings, Receipt
 from edgetune.plc.links.opcua.tag import OpcUaTag
 from edgetune.service.commissioning import check
 from edgetune.service.documents import State
@@ -85,7 +85,7 @@ class Link:
 
     async def read(self, tags):
         self.plant.plc.advance_to(asyncio.get_running_loop().time())
-        return [Reading(self.plant.read(tag), None) for tag in tags]
+        return Readings([self.plant.read(tag) for tag in tags], {})
 
     async def write(self, writes, deadline):
         await asyncio.sleep(0.02)  # so that a scan may fall between any two writes

@@ -38,32 +38,23 @@ class Recorder:
         self._sample_time = sample_time
         self._start = self._time = start
         self._offset = self._offset_sum = self._pv_sum = 0.0
-        self._times = array("d", [start])
-        self._offset_integral = array("d", [0.0])
-        self._pv_integral = array("d", [0.0])
+        self._points = array("d", [start, 0.0, 0.0])  # the time and both integrals, point by point
 
     def add(self, time: float, offset: float, pv: float) -> None:
-        times, span = self._times, time - self._time
+        points, span = self._points, time - self._time
         self._time, self._offset = time, offset
         self._offset_sum += span * offset
         self._pv_sum += span * pv
         spacing = (time - self._start) / (MOST_TICKS * POINTS_PER_TICK)
-        if len(times) >= MOST_TICKS and time - times[-2] < spacing:
-            # Overwrite the last point, so that memory grows only as the logarithm of time.
-            times[-1] = time
-            self._offset_integral[-1] = self._offset_sum
-            self._pv_integral[-1] = self._pv_sum
-        else:
-            times.append(time)
-            self._offset_integral.append(self._offset_sum)
-            self._pv_integral.append(self._pv_sum)
+        if len(points) >= 3 * MOST_TICKS and time - points[-6] < spacing:
+            del points[-3:]  # so that memory grows only as the logarithm of time
+        points.extend((time, self._offset_sum, self._pv_sum))
 
     def history(self) -> History:
         """The record in ticks, of which the last ends at the newest sample."""
         duration = self._time - self._start
         tick = max(self._sample_time, duration / MOST_TICKS)
         edges = self._time - tick * np.arange(max(1, round(duration / tick)), -1.0, -1.0)
-        times = np.frombuffer(self._times)
-        offsets = np.interp(edges, times, np.frombuffer(self._offset_integral))
-        pv = np.interp(edges, times, np.frombuffer(self._pv_integral))
+        times, *integrals = np.frombuffer(self._points).reshape(-1, 3).T
+        offsets, pv = (np.interp(edges, times, each) for each in integrals)
         return History(tick, self._offset, offsets.tobytes(), pv.tobytes())

@@ -4,7 +4,6 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from itertools import repeat
 from typing import NamedTuple, Protocol
 
 from edgetune.plc.links.datatypes import DataType
@@ -31,18 +30,32 @@ class Reading(NamedTuple):
     fault: str | None = None  # bad quality, missing tag, not a finite number...
 
 
-def readings_of(values: Sequence[float], faults: Mapping[int, str]) -> list[Reading]:
-    """One reading for each float. `faults` are by index; a value that is not finite is one too."""
-    # The same as Reading(value), without a call into Python for each tag of each poll.
-    pairs: Iterable[tuple[float, None]] = zip(values, repeat(None))
-    readings = list(map(tuple.__new__, repeat(Reading), pairs))
-    if not math.isfinite(sum(values)):
-        for index, value in enumerate(values):
-            if not math.isfinite(value):
-                readings[index] = Reading(math.nan, f"not a finite number ({value})")
-    for index, fault in faults.items():
-        readings[index] = Reading(math.nan, fault)
-    return readings
+class Readings:
+    """One reading for each tag of a read. A poll has thousands, so they are not objects."""
+
+    __slots__ = ("faults", "values")
+
+    def __init__(self, values: list[float], faults: Mapping[int, str]) -> None:
+        """`faults` are by index. A value that is not finite is one too. `values` is kept."""
+        self.values, self.faults = values, dict(faults)
+        if not math.isfinite(sum(values)):
+            for index, value in enumerate(values):
+                if not math.isfinite(value):
+                    self.faults.setdefault(index, f"not a finite number ({value})")
+        for index in self.faults:
+            values[index] = math.nan
+
+    @classmethod
+    def of(cls, readings: Iterable[Reading]) -> "Readings":
+        listed = list(readings)
+        faults = {index: each.fault for index, each in enumerate(listed) if each.fault}
+        return cls([each.value for each in listed], faults)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, index: int) -> Reading:
+        return Reading(self.values[index], self.faults.get(index % len(self)))
 
 
 class Outcome(StrEnum):
@@ -96,7 +109,7 @@ class Link(Protocol):
     async def close(self) -> None:
         """Close the connection and free any shared line. Never raises."""
 
-    async def read(self, tags: Sequence[Tag]) -> list[Reading]:
+    async def read(self, tags: Sequence[Tag]) -> Readings:
         """One reading for each tag, in as few requests as possible. Raises LinkDown.
 
         With no tags, it still finds out whether the PLC responds.

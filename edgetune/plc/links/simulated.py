@@ -12,6 +12,7 @@ from edgetune.plc.links.link import (
     Link,
     Outcome,
     Reading,
+    Readings,
     Receipt,
     Tag,
     not_sent,
@@ -48,10 +49,10 @@ class SimulatedLink:
     async def close(self) -> None:
         pass
 
-    async def read(self, tags: Sequence[Tag]) -> list[Reading]:
+    async def read(self, tags: Sequence[Tag]) -> Readings:
         self._catch_up()
         self._plc.begin_read()
-        return [self._read(str(tag)) for tag in tags]
+        return Readings.of(self._read(str(tag)) for tag in tags)
 
     def _read(self, name: str) -> Reading:
         try:

@@ -9,6 +9,7 @@ Invariants:
 import asyncio
 import itertools
 import math
+from array import array
 from collections import deque
 from collections.abc import (
     AsyncIterator,
@@ -27,22 +28,27 @@ from contextlib import (
 )
 from dataclasses import dataclass, field
 from functools import partial
-from operator import itemgetter
 from typing import Any, Protocol
 
 import structlog
 
-from edgetune.plc.links.link import Capabilities, Link, LinkDown, Reading, Receipt, Tag
+from edgetune.plc.links.link import Capabilities, Link, LinkDown, Readings, Receipt, Tag
 from edgetune.service.acquisition.stream import Poll, SampleStream, Subscription
 from edgetune.service.acquisition.usual_time import UsualTime
 from edgetune.service.acquisition.write_queue import BEHIND_POLLS, OVERDUE, WriteQueue
 from edgetune.service.runtime.metrics import Metrics
-from edgetune.service.runtime.tasks import SURPRISES, Tasks, being_cancelled, log_surprise, now
+from edgetune.service.runtime.tasks import (
+    SURPRISES,
+    Tasks,
+    TimeSlice,
+    being_cancelled,
+    log_surprise,
+    now,
+)
 
 log = structlog.get_logger()
 
 RECONNECT_DELAYS = (0.1, 2.0)  # seconds, first and longest: a loop may be waiting to be restored
-PUBLISHED_AT_ONCE = 6  # polls, between which the links and the HTTP server have a turn
 TAKEOVERS_AT_ONCE = 4  # on a link where each write costs a request
 _SMOOTHING = 0.05  # of the average lateness, per poll
 _FINEST_SCALE = 0.1  # seconds: against less, any computer's jitter would pass for overload
@@ -59,16 +65,16 @@ def _tags_of(loops: Iterable[Mapping[str, Tag]]) -> tuple[Tag, ...]:
 
 
 def _polls_of(
-    asked: float, answered: float, loops: Sequence[Mapping[str, Tag]], readings: list[Reading]
+    asked: float, answered: float, loops: Sequence[Mapping[str, Tag]], readings: Readings
 ) -> Iterator[Poll]:
     """One for each loop. Nothing is done tag by tag in Python unless one is bad."""
-    values, faults = map(itemgetter(0), readings), map(itemgetter(1), readings)
-    any_bad = any(map(itemgetter(1), readings))
+    numbers, faults, end = array("d", readings.values), readings.faults, 0
+    bad: Mapping[str, str] = {}
     for roles in loops:
-        bad = (
-            {r: fault for r, fault in zip(roles, faults, strict=False) if fault} if any_bad else {}
-        )
-        yield Poll(asked, answered, dict(zip(roles, values, strict=False)), bad)
+        first, end = end, end + len(roles)
+        if faults:
+            bad = {role: faults[at] for at, role in enumerate(roles, first) if at in faults}
+        yield Poll(asked, answered, roles, numbers[first:end], bad)
 
 
 class ReadOnlyConnection(Protocol):
@@ -342,7 +348,8 @@ async def _publish(
     streams: Sequence[SampleStream], polls: Iterable[Poll | LinkDown], began: float
 ) -> None:
     """`began` is the time at which the polls were asked for."""
-    for count, (stream, poll) in enumerate(zip(streams, polls, strict=True), start=1):
+    time_slice = TimeSlice()
+    for stream, poll in zip(streams, polls, strict=True):
+        if time_slice.is_over:
+            await time_slice.next()
         stream.publish(poll, began)
-        if count % PUBLISHED_AT_ONCE == 0:
-            await asyncio.sleep(0)

@@ -1,22 +1,40 @@
 """Reads of one loop's tags, and the stream in which they reach whoever subscribes."""
 
 import asyncio
+from array import array
 from collections import deque
-from collections.abc import Callable, Mapping
-from typing import Any, Generic, NamedTuple, Never, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Generic, Never, TypeVar
 
 from edgetune.plc.links.link import LinkDown, Tag
 
 Other = TypeVar("Other")
 
 
-class Poll(NamedTuple):
-    """Tag values by role. A role with a fault reads NaN. Times are on the event loop's clock."""
+class Poll:
+    """One read of a loop's tags. Times are on the event loop's clock."""
 
-    asked: float
-    answered: float
-    values: Mapping[str, float]
-    faults: Mapping[str, str]
+    __slots__ = ("_roles", "_values", "answered", "asked", "faults", "numbers")
+
+    def __init__(
+        self,
+        asked: float,
+        answered: float,
+        roles: Iterable[str],
+        numbers: "array[float]",
+        faults: Mapping[str, str],
+    ) -> None:
+        """`numbers` are in the order of `roles`. A role with a fault reads NaN."""
+        self.asked, self.answered, self.numbers, self.faults = asked, answered, numbers, faults
+        self._roles = roles
+        self._values: dict[str, float] | None = None
+
+    @property
+    def values(self) -> Mapping[str, float]:
+        """By role. Most polls of a test are never asked for it."""
+        if self._values is None:
+            self._values = dict(zip(self._roles, self.numbers, strict=True))
+        return self._values
 
     @property
     def time(self) -> float:

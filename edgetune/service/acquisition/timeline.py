@@ -39,7 +39,7 @@ class Timeline:
         self._waiting: list[Row] = []  # in the order of their times; an older read may yet come
         self._last: Sample | None = None  # of the rows that have been given out
         self._latest = -math.inf
-        self._values: object = None
+        self._numbers: object = None
         self._changed_at = self._now = 0.0
         self._refresh = RefreshRate(max(sample_time, scan_time), sample_time)
         self._gaps = self._squared_gaps = 0.0
@@ -106,9 +106,9 @@ class Timeline:
 
     def _is_repeat(self, poll: Poll, time: float) -> bool:
         """A PV that stands still for longer than any cache would is the guard's to judge."""
-        if poll.values == self._values:
+        if poll.numbers == self._numbers:
             return self._dated or time - self._changed_at < USUAL_HORIZON
-        self._values, self._changed_at = poll.values, time
+        self._numbers, self._changed_at = poll.numbers, time
         return False
 
     def _moves_between(self, last: Sample, row: Sample) -> list[Sample]:

@@ -95,10 +95,9 @@ class Heartbeat:
         batched = connection.capabilities.batched_writes
         each = BATCHED_TIME if batched else max(connection.request_time, BATCHED_TIME)
         if (shortest := connection.polled_loops * each / SHARE) > period:
-            if not batched:
-                period = min(shortest, LONGEST_PERIOD)
-                return period - (now() + period) % min(SLOT, period / 2)
             period = PERIOD if shortest <= PERIOD else LONGEST_PERIOD
+            if not batched:
+                return period - (now() + period) % SLOT
         # On a common grid, so that the heartbeats of one PLC share a request.
         return period - (now() + 1e-3) % period + 1e-3
 

@@ -5,6 +5,7 @@ are prompt, that the last move has arrived and that nobody else has touched the 
 "quiet" poll needs no second verdict on those three. The guard sees every one.
 """
 
+from array import array
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -19,7 +20,7 @@ from edgetune.service.actions.takeover import Takeover
 from edgetune.service.runtime.tasks import now
 from edgetune.service.storage.samples import SampleBuffer
 
-MOST_QUIET = 30  # polls in a row; the next is dated in full, which lets old heartbeats be forgotten
+QUIET_TIME = 10.0  # seconds; then a poll is dated in full, which lets old heartbeats be forgotten
 
 
 class SampleIntake:
@@ -44,8 +45,11 @@ class SampleIntake:
         self._polled = now()
         self._busy_until = 0.0
         self._newest: Sample | None = None
-        self._quiet: tuple[dict[str, float], Row] | None = None  # what a quiet poll repeats
-        self._quiet_left = 0
+        self._quiet: tuple[array[float], Row] | None = None  # what a quiet poll repeats
+        places = {role: place for place, role in enumerate(self._reader.live_tags)}
+        self._pv_at, self._beat_at = places["pv"], places.get(HEARTBEAT)  # in a poll's numbers
+        self._pv_span = self._reader.loop.pv_span
+        self._quiet_until = 0.0
 
     @property
     def elapsed(self) -> float:
@@ -91,18 +95,17 @@ class SampleIntake:
         if gap > self._reader.max_sample_gap:
             raise Trip(f"sampling stalled for {gap:.1f} s: the computer or the link is overloaded")
 
-    def _is_quiet(self, poll: Poll, before: dict[str, float]) -> bool:
-        values = poll.values
-        before["pv"] = values["pv"]
-        if (beat := values.get(HEARTBEAT)) is not None:
-            before[HEARTBEAT] = beat
+    def _is_quiet(self, poll: Poll, before: "array[float]") -> bool:
+        numbers = poll.numbers
+        before[self._pv_at] = numbers[self._pv_at]
+        if self._beat_at is not None:
+            before[self._beat_at] = beat = numbers[self._beat_at]
             if not self._reader.freshness.beat_is_prompt(beat, poll.asked):
                 return False
-        self._quiet_left -= 1
-        return values == before and not poll.faults and self._quiet_left >= 0
+        return numbers == before and not poll.faults and self.time < self._quiet_until
 
     def _take_quiet(self, poll: Poll, before: Row, phase: Phase, time: float) -> Sample:
-        pv = self._reader.loop.pv_span.percent(poll.values["pv"])
+        pv = self._pv_span.percent(poll.numbers[self._pv_at])
         sample = self._newest = Sample(self.time, pv, before.sample.sp, before.sample.op)
         self._timeline.place_prompt(poll, sample)
         self._samples.append(sample, before.mode, phase)
@@ -135,7 +138,7 @@ class SampleIntake:
             and not (in_doubt or self._judge)
             and self._takeover.others.is_settled(poll)
         ):
-            self._quiet, self._quiet_left = (dict(poll.values), row), MOST_QUIET
+            self._quiet, self._quiet_until = (poll.numbers[:], row), self.time + QUIET_TIME
         return sample
 
     def _as_if_prompt(self, sample: Sample) -> Sample:

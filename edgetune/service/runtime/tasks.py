@@ -10,6 +10,7 @@ T = TypeVar("T")
 log = structlog.get_logger()
 
 RESTART_DELAYS = (0.1, 30.0)  # seconds, first and longest
+TIME_SLICE = 0.001  # seconds
 # A library may raise CancelledError for a future of its own, which is a failure like any other.
 SURPRISES = (Exception, asyncio.CancelledError)
 
@@ -17,6 +18,22 @@ SURPRISES = (Exception, asyncio.CancelledError)
 def now() -> float:
     """Seconds on the event loop's clock, which the wall clock does not touch."""
     return asyncio.get_running_loop().time()
+
+
+class TimeSlice:
+    """For a long piece of work on the event loop, which must let the links have their turns."""
+
+    def __init__(self) -> None:
+        self._clock = asyncio.get_running_loop().time
+        self._end = self._clock() + TIME_SLICE
+
+    @property
+    def is_over(self) -> bool:
+        return self._clock() > self._end
+
+    async def next(self) -> None:
+        await asyncio.sleep(0)
+        self._end = self._clock() + TIME_SLICE
 
 
 def being_cancelled() -> bool:

@@ -116,7 +116,7 @@ async def test_a_bad_tag_is_a_fault_of_that_tag_alone(rig):
 @every_link
 async def test_calls_without_tags_give_nothing(rig):
     link = await rig.connect()
-    assert await link.read([]) == []
+    assert len(await link.read([])) == 0
     assert await link.write([], NEVER) == []
     assert rig.writes == []
 

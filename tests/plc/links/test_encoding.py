@@ -9,7 +9,7 @@ from asyncua.ua.ua_binary import struct_from_binary, struct_to_binary
 from hypothesis import given
 from hypothesis import strategies as st
 
-from edgetune.plc.links.link import readings_of
+from edgetune.plc.links.link import Readings
 from edgetune.plc.links.opcua import encoding
 from edgetune.plc.links.opcua.encoding import ResponseLayout
 from edgetune.plc.links.opcua.results import reading_of, status_fault, type_of
@@ -63,9 +63,9 @@ def response(*values, **more):
 
 def assert_agrees(layout, data):
     faults = {index: status_fault(code) for index, code in layout.bad_statuses.items()}
-    ours = readings_of(layout.values(data), faults)
+    ours = Readings(layout.values(data), faults)
     theirs = struct_from_binary(ua.ReadResponse, Buffer(data)).Results
-    assert repr(ours) == repr([reading_of(result) for result in theirs])
+    assert repr(list(ours)) == repr([reading_of(result) for result in theirs])
     assert layout.types == [None if i in faults else type_of(r) for i, r in enumerate(theirs)]
 
 

@@ -3,6 +3,8 @@
 Invariants:
 - One request is pending at a time. It holds the lock until it is answered or times out, even if
   its caller was cancelled.
+- Over TCP, the reads of one poll follow each other without waking their caller. They
+  keep the lock for `LONGEST_RUN` at most, and stop at the first response that is not as expected.
 - No `await` lies between the check of a request's deadline and its sending.
 - After a timeout or a wrong response an RTU line stays quiet for one timeout. RTU frames carry no
   request number, so a late response would be taken for the next one.
@@ -13,7 +15,9 @@ import asyncio
 import math
 import os
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 from edgetune.plc.links.link import LinkDown
@@ -25,6 +29,12 @@ from edgetune.plc.links.sockets import NotSent
 _LONGEST_BACKOFF = 20
 # The quiet time, and enough for the others to be polled: one lost frame must not delay a restore.
 _FIRST_BACKOFF = 1.4
+LONGEST_RUN = 0.01  # seconds, after which a write that waits has its turn
+
+
+class Request(NamedTuple):
+    pdu: bytes
+    reply_size: int  # bytes of the PDU of a normal response
 
 
 @dataclass(eq=False)
@@ -39,8 +49,12 @@ class BusClient:
 @dataclass(slots=True)
 class _PendingRequest:
     client: BusClient
-    reply: asyncio.Future[bytes]
-    due: float  # when it times out, on the event loop's clock
+    request: Request
+    further: Iterator[Request]  # reads that may follow it
+    run_ends: float  # on the event loop's clock, like `due`
+    done: asyncio.Future[list[bytes]]
+    replies: list[bytes] = field(default_factory=list)
+    due: float = math.inf  # when it times out
 
 
 class Bus:
@@ -100,11 +114,15 @@ class Bus:
         self.leave(client, reason)
 
     async def exchange(
-        self, client: BusClient, pdu: bytes, reply_size: int, deadline: float = math.inf
-    ) -> bytes:
-        """Send a request and return the response's PDU.
+        self,
+        client: BusClient,
+        request: Request,
+        deadline: float = math.inf,
+        further: Iterable[Request] = (),
+    ) -> list[bytes]:
+        """Send a request, and as many `further` reads as can follow at once.
 
-        Raises NotSent, or LinkDown once the request has left.
+        Returns the PDU of each response. Raises NotSent, or LinkDown once the request has left.
         """
         if client.lost:
             raise NotSent(client.lost)
@@ -119,13 +137,18 @@ class Bus:
         except BaseException:
             self._lock.release()
             raise
-        due = now + client.timeout + (len(pdu) + reply_size + 6) * self.line.character_time
-        reply: asyncio.Future[bytes] = self._loop.create_future()
-        self._pending = _PendingRequest(client, reply, due)
-        if self._timer is None or due < self._timer.when():
-            self._set_timer(due)
+        run_ends = -math.inf if self.line.rtu else now + LONGEST_RUN
+        done: asyncio.Future[list[bytes]] = self._loop.create_future()
+        self._pending = _PendingRequest(client, request, iter(further), run_ends, done)
+        self._send(wire, self._pending, now)
+        return await done
+
+    def _send(self, wire: Wire, pending: _PendingRequest, now: float) -> None:
+        (pdu, reply_size), client = pending.request, pending.client
+        pending.due = now + client.timeout + (len(pdu) + reply_size + 6) * self.line.character_time
+        if self._timer is None or pending.due < self._timer.when():
+            self._set_timer(pending.due)
         wire.send(client.unit, pdu)
-        return await reply
 
     async def _clear_wire(self, client: BusClient) -> Wire:
         """Wait until the wire is open and has been silent for long enough. Raises NotSent."""
@@ -172,11 +195,20 @@ class Bus:
             self._quiet_until = max(self._quiet_until, self._loop.time() + seconds)
 
     def _on_reply(self, pdu: bytes) -> None:
-        if pending := self._pending:
-            self._timeouts.pop(pending.client.unit, None)
-            if not pending.reply.done():
-                pending.reply.set_result(pdu)
-            self._finish()  # second, so that the response is checked before the next request
+        if not (pending := self._pending):
+            return
+        self._timeouts.pop(pending.client.unit, None)
+        pending.replies.append(pdu)
+        if not pending.done.done():
+            now, asked = self._loop.time(), pending.request
+            usual = len(pdu) == asked.reply_size and pdu[0] == asked.pdu[0]
+            in_time = now < pending.run_ends
+            if usual and in_time and self._wire and (request := next(pending.further, None)):
+                pending.request = request
+                self._send(self._wire, pending, now)
+                return
+            pending.done.set_result(pending.replies)
+        self._finish()  # second, so that the response is checked before the next request
 
     def _set_timer(self, when: float) -> None:
         """One timer serves many requests: a response leaves it running, and it is moved later."""
@@ -218,8 +250,8 @@ class Bus:
             self._close()  # the only way to take a request back out of a socket
         self._keep_quiet(pending.client.timeout)
         self._finish()
-        if not pending.reply.done():
-            pending.reply.set_exception(LinkDown(reason))
+        if not pending.done.done():
+            pending.done.set_exception(LinkDown(reason))
 
     def _finish(self) -> None:
         self._pending = None

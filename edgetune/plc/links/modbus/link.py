@@ -11,13 +11,12 @@ from edgetune.plc.links.link import (
     CONFIRMED,
     LinkDown,
     Outcome,
-    Reading,
+    Readings,
     Receipt,
     Tag,
     not_sent,
-    readings_of,
 )
-from edgetune.plc.links.modbus.bus import Bus, BusClient, bus_for
+from edgetune.plc.links.modbus.bus import Bus, BusClient, Request, bus_for
 from edgetune.plc.links.modbus.line import UnitSettings
 from edgetune.plc.links.modbus.ranges import ReadPlanner, ReadRange
 from edgetune.plc.links.modbus.tag import Function, ModbusTag, Table
@@ -75,7 +74,7 @@ class ModbusLink:
             if self._connection:
                 self._connection.close()
 
-    async def read(self, tags: Sequence[Tag]) -> list[Reading]:
+    async def read(self, tags: Sequence[Tag]) -> Readings:
         if not self._connection:
             raise LinkDown("not connected")
         return await self._connection.read(cast("Sequence[ModbusTag]", tags))
@@ -114,7 +113,7 @@ class _Connection:
     def close(self) -> None:
         self._bus.leave(self._client, "the link is closed")
 
-    async def read(self, tags: Sequence[ModbusTag]) -> list[Reading]:
+    async def read(self, tags: Sequence[ModbusTag]) -> Readings:
         if self.lost:
             raise LinkDown(self.lost)
         plan = self._planner.plan(tags)
@@ -123,10 +122,15 @@ class _Connection:
         values = [0.0] * len(tags)
         faults = dict.fromkeys(plan.write_only, "the tag is write-only")
         waiting, used, new = plan.ranges[::-1], [], []
+        replies: list[bytes] = []  # to the ranges at the end of `waiting`, in the same order
         while waiting:
             each = waiting.pop()
+            if not replies:
+                further = (later.request for later in reversed(waiting))
+                replies = await self._bus.exchange(self._client, each.request, further=further)
+                replies.reverse()
             try:
-                each.unpack(await self._read_range(each), values)
+                each.unpack(self._data_of(each, replies.pop()), values)
             except _ExceptionResponse as refusal:
                 if refusal.code in _UNIT_GONE:
                     raise LinkDown(self.lost) from None
@@ -140,15 +144,13 @@ class _Connection:
             used.append(each)
         plan.ranges = used  # the next poll starts from the splits that this one found
         self._planner.note_served(new)
-        return readings_of(values, faults)
+        return Readings(values, faults)
 
     async def _echo(self) -> None:
         """Check that the unit responds, without reading an address that is not configured."""
         try:
-            await self._request(_ECHO, len(_ECHO))
-        except (
-            _ExceptionResponse
-        ) as refusal:  # a unit that lacks the function responds by saying so
+            await self._request(Request(_ECHO, len(_ECHO)))
+        except _ExceptionResponse as refusal:  # which is a response too
             if refusal.code in _UNIT_GONE:
                 raise LinkDown(self.lost) from None
 
@@ -194,14 +196,18 @@ class _Connection:
             return await self._send_write(_register_request(tag, merged), deadline)
 
     async def _read_range(self, wanted: ReadRange) -> bytes:
-        reply = await self._request(wanted.request, 2 + wanted.data_size)
+        (reply,) = await self._bus.exchange(self._client, wanted.request)
+        return self._data_of(wanted, reply)
+
+    def _data_of(self, wanted: ReadRange, reply: bytes) -> bytes:
+        self._check(wanted.request, reply)
         if reply[1] != wanted.data_size:
             raise self._bad_response(f"counted {reply[1]} bytes where {wanted.data_size} were due")
         return reply[2:]
 
     async def _send_write(self, request: bytes, deadline: float) -> Receipt:
         echo = request if request[0] == Function.MASK_WRITE_REGISTER else request[:5]
-        reply = await self._request(request, len(echo), deadline)
+        reply = await self._request(Request(request, len(echo)), deadline)
         if reply == echo:
             return CONFIRMED
         if reply[:3] == echo[:3] and request[0] in (Function.WRITE_REGISTER, Function.WRITE_COIL):
@@ -209,20 +215,23 @@ class _Connection:
             return Receipt(Outcome.UNKNOWN, "the device echoed another value than was written")
         raise self._bad_response("echoed another write than was sent")
 
-    async def _request(self, request: bytes, reply_size: int, deadline: float = math.inf) -> bytes:
-        reply = await self._bus.exchange(self._client, request, reply_size, deadline)
-        if reply[0] == request[0] | 0x80 and len(reply) == 2:
+    async def _request(self, request: Request, deadline: float = math.inf) -> bytes:
+        (reply,) = await self._bus.exchange(self._client, request, deadline)
+        self._check(request, reply)
+        return reply
+
+    def _check(self, request: Request, reply: bytes) -> None:
+        """Raises _ExceptionResponse, or LinkDown for a response that does not fit."""
+        function, size = request.pdu[0], request.reply_size
+        if reply[0] == function | 0x80 and len(reply) == 2:
             refusal = _ExceptionResponse(reply[1])
             if refusal.code in _UNIT_GONE:
                 self._bus.leave(self._client, f"{self._name}: {refusal}")
             raise refusal
-        if reply[0] != request[0]:
-            raise self._bad_response(f"answered function {request[0]} with function {reply[0]}")
-        if len(reply) != reply_size:
-            raise self._bad_response(
-                f"answered with {len(reply)} bytes where {reply_size} were due"
-            )
-        return reply
+        if reply[0] != function:
+            raise self._bad_response(f"answered function {function} with function {reply[0]}")
+        if len(reply) != size:
+            raise self._bad_response(f"answered with {len(reply)} bytes where {size} were due")
 
     def _bad_response(self, what: str) -> LinkDown:
         reason = f"{self._name} {what}"

@@ -12,6 +12,7 @@ from functools import cached_property
 from itertools import groupby
 
 from edgetune.plc.links.datatypes import DataType, scaled
+from edgetune.plc.links.modbus.bus import Request
 from edgetune.plc.links.modbus.tag import Function, ModbusTag, Table, swap_bytes
 from edgetune.plc.links.plan_cache import PlanCache
 
@@ -34,8 +35,8 @@ class ReadRange:
         count = max([tag.address + tag.size for _, tag in members]) - start
         self.table, self.addresses = table, range(start, start + count)
         self.served = False  # the device has responded to it with data
-        self.request = struct.pack(">BHH", _READS[table], start, count)
         self.data_size = (count + 7) // 8 if table.holds_bits else 2 * count  # bytes
+        self.request = Request(struct.pack(">BHH", _READS[table], start, count), 2 + self.data_size)
 
     def unpack(self, data: bytes, values: list[float]) -> None:
         """Put each member's scaled value at its index in `values`."""

@@ -9,7 +9,7 @@ from typing import cast
 from asyncua import ua
 
 from edgetune.plc.links.datatypes import DataType, scaled
-from edgetune.plc.links.link import LinkDown, Outcome, Reading, Receipt, Tag, not_sent, readings_of
+from edgetune.plc.links.link import LinkDown, Outcome, Readings, Receipt, Tag, not_sent
 from edgetune.plc.links.opcua.adapter import NodeList, node_id
 from edgetune.plc.links.opcua.encoding import Node, NodeWrite
 from edgetune.plc.links.opcua.results import (
@@ -44,7 +44,7 @@ class OpcUaLink:
             if self._connection:
                 await self._connection.session.close()
 
-    async def read(self, tags: Sequence[Tag]) -> list[Reading]:
+    async def read(self, tags: Sequence[Tag]) -> Readings:
         return await self._live().read(cast("Sequence[OpcUaTag]", tags))
 
     async def write(self, writes: Sequence[tuple[Tag, float]], deadline: float) -> list[Receipt]:
@@ -101,7 +101,7 @@ class _Connection:
         self._types: dict[Node, DataType | None] = {}
         self._plans: PlanCache[OpcUaTag, _ReadPlan] = PlanCache(lambda t: _ReadPlan(session, t))
 
-    async def read(self, tags: Sequence[OpcUaTag]) -> list[Reading]:
+    async def read(self, tags: Sequence[OpcUaTag]) -> Readings:
         plan = self._plans.get(tags)
         if not plan.nodes:
             await self.session.probe()
@@ -123,10 +123,10 @@ class _Connection:
         plan.polled = True
         for index, scale in plan.scales:
             values[index] = scaled(values[index], scale)
-        readings = readings_of(values, faults)
         for index, fault in plan.unresolved.items():
-            readings.insert(index, Reading(math.nan, fault))
-        return readings
+            values.insert(index, math.nan)
+            faults = {at + (at >= index): each for at, each in faults.items()} | {index: fault}
+        return Readings(values, faults)
 
     async def data_type(self, tag: OpcUaTag) -> DataType | None:
         if (node := self.session.node(tag)) is None:
