@@ -147,7 +147,7 @@ async def test_pollers_readers_and_writers_outlive_a_surprise(tmp_path, device):
         with plc.subscribe(SampleStream(tags, 0.01)) as feed:
             assert (await feed.next()).values == {"pv": 0}
 
-        fail(plc, "read", RuntimeError("surprise"))
+        fail(plc, "_read", RuntimeError("surprise"))
         with pytest.raises(LinkDown):
             await plc.read_batched(tags)
         assert (await plc.read_batched(tags)).values == {"pv": 0}

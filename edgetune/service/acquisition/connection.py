@@ -33,6 +33,7 @@ from typing import Any, Protocol
 import structlog
 
 from edgetune.plc.links.link import Capabilities, Link, LinkDown, Readings, Receipt, Tag
+from edgetune.service.acquisition.read_queue import ReadQueue
 from edgetune.service.acquisition.stream import Poll, SampleStream, Subscription
 from edgetune.service.acquisition.usual_time import UsualTime
 from edgetune.service.acquisition.write_queue import BEHIND_POLLS, OVERDUE, WriteQueue
@@ -100,7 +101,7 @@ class ReadOnlyConnection(Protocol):
 
     async def read(self, loops: Sequence[Mapping[str, Tag]]) -> list[Poll]: ...
 
-    async def read_batched(self, tags: Mapping[str, Tag]) -> Poll: ...
+    async def read_batched(self, tags: Mapping[str, Tag], *, urgent: bool = False) -> Poll: ...
 
     async def drain(self) -> None: ...
 
@@ -124,10 +125,10 @@ class PlcConnection:
         self._up, self._down = asyncio.Event(), asyncio.Event()
         self._streams: dict[float, list[SampleStream]] = {}  # by period
         self._timing: dict[float, _PollTiming] = {}
-        self._queued_reads: list[tuple[Mapping[str, Tag], asyncio.Future[Poll]]] = []
-        self._reader: asyncio.Task[None] | None = None
         self._takeovers = asyncio.Semaphore(TAKEOVERS_AT_ONCE)
         self._tasks = Tasks()
+        self._reads = ReadQueue(self.read, self._tasks)
+        self._urgent_reads = ReadQueue(self.read, self._tasks)
         self._writes = WriteQueue(name, link, capabilities, self._tasks, lambda: self.fault)
 
     @property
@@ -254,28 +255,12 @@ class PlcConnection:
             self._writes.request_time.note(answered - asked)
         return _polls_of(asked, answered, loops, found)
 
-    async def read_batched(self, tags: Mapping[str, Tag]) -> Poll:
-        """A read begun after this call, shared with other loops that ask. Raises LinkDown."""
-        answer: asyncio.Future[Poll] = asyncio.get_running_loop().create_future()
-        self._queued_reads.append((tags, answer))
-        if self._reader is None or self._reader.done():
-            self._reader = self._tasks.keep_running(self._read_all)
-        return await answer
+    async def read_batched(self, tags: Mapping[str, Tag], *, urgent: bool = False) -> Poll:
+        """A read begun after this call, shared with other loops that ask. Raises LinkDown.
 
-    async def _read_all(self) -> None:
-        while reads := [(tags, each) for tags, each in self._queued_reads if not each.done()]:
-            self._queued_reads, fault = [], "the link is closed"
-            try:
-                polls = await self.read([tags for tags, _ in reads])
-                for (_, answer), poll in zip(reads, polls, strict=True):
-                    if not answer.done():
-                        answer.set_result(poll)
-            except LinkDown as error:
-                fault = str(error)
-            finally:
-                for _, answer in reads:
-                    if not answer.done():
-                        answer.set_exception(LinkDown(fault))
+        An urgent one, which a hand-back waits for, does not queue behind the others.
+        """
+        return await (self._urgent_reads if urgent else self._reads).put(tags)
 
     @contextmanager
     def subscribe(self, stream: SampleStream) -> Iterator[Subscription[Any]]:
@@ -340,7 +325,7 @@ class PlcConnection:
         return self._writes.put(tag, value, deadline, routine=routine)
 
     async def drain(self) -> None:
-        """Wait out any write that is on its way, so that the next read shows what became of it."""
+        """See WriteQueue."""
         await self._writes.drain()
 
 

@@ -87,9 +87,9 @@ class LoopReader:
         """The loop's samples, every `sample_time`."""
         return self.connection.subscribe(self.stream)
 
-    async def read_now(self) -> Poll:
+    async def read_now(self, *, urgent: bool = False) -> Poll:
         """Every readable tag, at whatever age. Raises LinkDown."""
-        self.latest_full = await self.connection.read_batched(self.full_tags)
+        self.latest_full = await self.connection.read_batched(self.full_tags, urgent=urgent)
         return self._observed(self.latest_full)
 
     async def read_live(self) -> Poll:
@@ -140,7 +140,7 @@ class LoopReader:
         return good | dict(self.age(poll).unshown)
 
     async def drain(self) -> None:
-        """Wait out any write that is on its way, so that a certain read shows what became of it."""
+        """Wait out any abandoned write, so that a certain read shows what became of it."""
         await self.connection.drain()
         if self.write_in_flight:  # the network may have delivered it only just now
             self.freshness.raise_barrier(now())

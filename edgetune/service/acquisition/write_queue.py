@@ -57,6 +57,7 @@ class WriteQueue:
         self._batched = capabilities.batched_writes
         self._urgent: deque[_QueuedWrite] = deque()
         self._routine: deque[_QueuedWrite] = deque()
+        self._in_flight: list[_QueuedWrite] = []
         self._sender: asyncio.Task[None] | None = None
         self._polls = 0  # under way
         self._sending = asyncio.Lock()
@@ -74,9 +75,10 @@ class WriteQueue:
         return write.receipt
 
     async def drain(self) -> None:
-        """Wait until the writes that the link already has are answered."""
-        async with self._sending:
-            pass
+        """Wait for the response to any write that was cancelled when the link already had it."""
+        if any(write.receipt.cancelled() for write in self._in_flight):
+            async with self._sending:
+                pass
 
     @property
     def backlog(self) -> float:
@@ -136,12 +138,14 @@ class WriteQueue:
             return
         async with self._sending:
             writes = due = [queue.popleft() for _ in range(len(queue) if self._batched else 1)]
+            self._in_flight = writes
             try:
                 while due := self._still_due(due):
                     await self._deliver(due)
             except Exception:  # a library's surprise must not strand the writes behind these
                 log.exception("a write failed unexpectedly", plc=self._name)
             finally:
+                self._in_flight = []
                 for write in writes:
                     write.answer(_FAILED)
 

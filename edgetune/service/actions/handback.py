@@ -112,7 +112,7 @@ class HandBack:
     async def _survey(self, unwatched: bool) -> tuple[Poll, str | None]:
         """The loop as it is, and what somebody else has changed of it."""
         reader, hold = self._reader, self._hold
-        poll = self._readable(await reader.read_now())
+        poll = self._readable(await reader.read_now(urgent=True))
         if reader.freshness.lag and self._takeover.others.output_strays(poll) and not hold.yielded:
             await asyncio.sleep(reader.freshness.horizon)  # the manual output may yet show why
             poll = self._readable(await reader.read_now())

@@ -288,8 +288,9 @@ def _hold_rows(timed):
 
 def _ended_row(site):
     reasons = site.ended_unasked()
-    for reason, count in Counter(reasons + site.refusals).most_common(5):
-        say(f"  {count} × {reason}")
+    for texts in (reasons, site.refusals):
+        for text, count in Counter(texts).most_common(3):
+            say(f"  {count} × {text}")
     measured = f"{len(reasons)} of {len(site.started)}; {len(site.refusals)} starts refused"
     return Row("Tests aborted unasked", "none", measured, not reasons)
 
